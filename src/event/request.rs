@@ -1,0 +1,124 @@
+use std::{io::Read, net::IpAddr};
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, Method, header};
+
+/// An HTTP request as it arrived.
+#[derive(Clone, Debug)]
+pub struct Request {
+    pub method: Method,
+    /// Scheme and authority as the gateway saw them, such as `https://hooks.example.com`.
+    pub origin: String,
+    pub path: String,
+    pub query: Option<String>,
+    pub headers: HeaderMap,
+    pub body: Bytes,
+    pub client_ip: IpAddr,
+    /// The sender's TLS certificate chain in DER, leaf first; empty if it showed none.
+    pub client_chain: Vec<Bytes>,
+}
+
+/// Why a body's content encoding could not be undone.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Undecodable {
+    #[error("the content encoding is not supported; send the body plain or as gzip")]
+    Unsupported,
+    #[error("the body is larger than {0} bytes once decompressed")]
+    TooLarge(usize),
+    #[error("the body is marked as gzip but is not")]
+    Corrupt,
+}
+
+impl Request {
+    pub fn header(&self, name: &str) -> Option<&str> {
+        std::str::from_utf8(self.headers.get(name)?.as_bytes()).ok()
+    }
+
+    /// The media type in lower case, without parameters.
+    pub fn media_type(&self) -> String {
+        let content_type = self.header("content-type").unwrap_or_default();
+        content_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+    }
+
+    pub fn is_form(&self) -> bool {
+        self.media_type() == "application/x-www-form-urlencoded"
+    }
+
+    pub fn query_pairs(&self) -> form_urlencoded::Parse<'_> {
+        form_urlencoded::parse(self.query.as_deref().unwrap_or_default().as_bytes())
+    }
+
+    pub fn is_gzip(headers: &HeaderMap) -> Result<bool, Undecodable> {
+        let mut gzip = false;
+        for value in headers.get_all(header::CONTENT_ENCODING) {
+            for coding in value.as_bytes().split(|byte| *byte == b',') {
+                match coding.trim_ascii().to_ascii_lowercase().as_slice() {
+                    b"" | b"identity" => {}
+                    b"gzip" | b"x-gzip" if !gzip => gzip = true,
+                    _ => return Err(Undecodable::Unsupported),
+                }
+            }
+        }
+        Ok(gzip)
+    }
+
+    /// The body without its content encoding, if that is at most `limit` bytes.
+    pub fn decoded_body(&self, limit: usize) -> Result<Bytes, Undecodable> {
+        if !Self::is_gzip(&self.headers)? || self.body.is_empty() {
+            return Ok(self.body.clone());
+        }
+        let mut decoded = Vec::new();
+        flate2::read::MultiGzDecoder::new(&self.body[..])
+            .take((limit as u64).saturating_add(1))
+            .read_to_end(&mut decoded)
+            .map_err(|_| Undecodable::Corrupt)?;
+        if decoded.len() > limit {
+            return Err(Undecodable::TooLarge(limit));
+        }
+        Ok(decoded.into())
+    }
+}
+
+/// Whether a header describes one connection, and so must not travel to the next.
+pub fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "content-length"
+            | "expect"
+            | "host"
+            | "http2-settings"
+            | "keep-alive"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "proxy-connection"
+            | "te"
+            | "trailer"
+            | "transfer-encoding"
+            | "upgrade"
+    )
+}
+
+/// Whether a header's name suggests a credential, which is then neither shown nor searched.
+pub fn is_sensitive(name: &str) -> bool {
+    ["authorization", "cookie", "secret", "token", "password", "api-key", "apikey", "api_key"]
+        .iter()
+        .any(|word| name.contains(word))
+        && name != "i-twilio-idempotency-token"
+}
+
+#[cfg(test)]
+impl Request {
+    pub fn for_tests(body: &[u8]) -> Self {
+        Self {
+            method: Method::POST,
+            origin: "https://hooks.example.com".into(),
+            path: "/hooks/test".into(),
+            query: None,
+            headers: HeaderMap::from_iter([(header::CONTENT_TYPE, "application/json".parse().unwrap())]),
+            body: Bytes::copy_from_slice(body),
+            client_ip: [127, 0, 0, 1].into(),
+            client_chain: Vec::new(),
+        }
+    }
+}
