@@ -1,0 +1,118 @@
+//! How signatures, keys and times are written.
+
+use base64::{
+    Engine, alphabet,
+    engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig},
+};
+use serde::Deserialize;
+use unicode_normalization::UnicodeNormalization;
+
+use crate::event::Timestamp;
+
+const ANY_PADDING: GeneralPurposeConfig =
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
+const STANDARD: GeneralPurpose = GeneralPurpose::new(&alphabet::STANDARD, ANY_PADDING);
+const URL_SAFE: GeneralPurpose = GeneralPurpose::new(&alphabet::URL_SAFE, ANY_PADDING.with_encode_padding(false));
+/// Secrets are made by many tools, not all of which zero the spare bits.
+const FOR_KEYS: GeneralPurpose =
+    GeneralPurpose::new(&alphabet::STANDARD, ANY_PADDING.with_decode_allow_trailing_bits(true));
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Encoding {
+    #[default]
+    Hex,
+    Base64,
+    Base64url,
+}
+
+impl Encoding {
+    pub fn encode(self, bytes: &[u8]) -> String {
+        match self {
+            Self::Hex => hex::encode(bytes),
+            Self::Base64 => STANDARD.encode(bytes),
+            Self::Base64url => URL_SAFE.encode(bytes),
+        }
+    }
+
+    pub fn decode(self, text: &[u8]) -> Option<Vec<u8>> {
+        match self {
+            Self::Hex => hex::decode(text).ok(),
+            Self::Base64 if !text.len().is_multiple_of(4) => None,
+            Self::Base64 => STANDARD.decode(text).ok(),
+            Self::Base64url => URL_SAFE.decode(text).ok(),
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        ["hex", "base64", "base64url"][self as usize]
+    }
+}
+
+/// How a configured secret becomes key bytes. The scheme decides this, never the secret's look.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum KeyForm {
+    Text,
+    /// The text in Unicode NFKD.
+    Nfkd,
+    Hex,
+    Base64,
+    /// Base64, after an optional `whsec_`.
+    Whsec,
+    /// Base64 if it starts with `whsec_`, otherwise text.
+    WhsecOrText,
+}
+
+impl KeyForm {
+    pub fn derive(self, secret: &str) -> Option<Vec<u8>> {
+        let key = match (self, secret.strip_prefix("whsec_")) {
+            (Self::Text, _) | (Self::WhsecOrText, None) => secret.into(),
+            (Self::Nfkd, _) => secret.nfkd().collect::<String>().into(),
+            (Self::Hex, _) => hex::decode(secret).ok()?,
+            (Self::Whsec | Self::WhsecOrText, Some(encoded)) => FOR_KEYS.decode(encoded).ok()?,
+            (Self::Base64, _) | (Self::Whsec, None) => FOR_KEYS.decode(secret).ok()?,
+        };
+        (!key.is_empty()).then_some(key)
+    }
+
+    pub fn expected(self) -> &'static str {
+        match self {
+            Self::Text | Self::Nfkd => "text",
+            Self::Hex => "hex",
+            Self::Base64 => "base64",
+            Self::Whsec | Self::WhsecOrText => "whsec_ followed by base64",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum TimeFormat {
+    #[default]
+    Seconds,
+    Milliseconds,
+    /// In UTC if it has no zone.
+    Rfc3339,
+}
+
+impl TimeFormat {
+    pub fn read(self, text: &[u8]) -> Option<Timestamp> {
+        let text = std::str::from_utf8(text).ok()?;
+        let number = || text.parse().ok().filter(|_| text.bytes().all(|byte| byte.is_ascii_digit()));
+        match self {
+            Self::Seconds => number().map(Timestamp::from_seconds),
+            Self::Milliseconds => number().map(Timestamp::from_millis),
+            Self::Rfc3339 => text.parse().ok(),
+        }
+    }
+
+    pub fn write(self, time: Timestamp) -> String {
+        match self {
+            Self::Seconds => time.seconds().to_string(),
+            Self::Milliseconds => time.millis().to_string(),
+            // A numeric offset, because some SDKs' date parsers do not know `Z`.
+            Self::Rfc3339 => Timestamp::from_seconds(time.seconds()).to_string().replace(".000Z", "+00:00"),
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Gets public keys from the network, at a rate that no sender can raise.
+
+use std::{
+    num::NonZeroUsize,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::{
+    KeyLookup, KeyNeed,
+    keys::{self, KnownKey},
+};
+use crate::net::{Endpoint, Pool, Trust};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const MAX_DOCUMENT: usize = 256 << 10;
+const CACHED_URLS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// Keys are fetched again after this long, so that withdrawn ones stop working.
+const FRESH_FOR: Duration = Duration::from_secs(3600);
+/// While the key server is down, known keys keep working this long.
+const USABLE_FOR: Duration = Duration::from_secs(24 * 3600);
+/// The least time between two fetches of one URL.
+const COOLDOWN: Duration = Duration::from_secs(5);
+/// For URLs that senders name and that have not given a key before.
+const NEW_URLS: Quota = Quota::per_minute(std::num::NonZeroU32::new(12).unwrap());
+
+/// One route's fetched keys.
+pub struct KeyCache {
+    trust: Trust,
+    documents: Mutex<Documents>,
+    /// One fetch at a time, so that a burst of requests shares it.
+    turn: tokio::sync::Mutex<()>,
+    new_urls: DefaultDirectRateLimiter,
+}
+
+/// Failures are kept apart, so that made-up URLs cannot push real keys out.
+struct Documents {
+    keys: LruCache<String, (Arc<[KnownKey]>, Instant)>,
+    tried: LruCache<String, (Instant, Result<(), String>)>,
+}
+
+/// The keys that one request's fetch settled on.
+pub struct Fetched(Arc<[KnownKey]>);
+
+impl KeyLookup for Fetched {
+    fn find(&self, _: &KeyNeed) -> Option<Arc<[KnownKey]>> {
+        Some(self.0.clone())
+    }
+}
+
+impl KeyLookup for KeyCache {
+    fn find(&self, need: &KeyNeed) -> Option<Arc<[KnownKey]>> {
+        let mut documents = self.documents.lock();
+        let cooling = documents.tried.peek(&need.url).is_some_and(|(at, _)| at.elapsed() < COOLDOWN);
+        documents.holding(need, if cooling { USABLE_FOR } else { FRESH_FOR })
+    }
+}
+
+impl Documents {
+    fn holding(&mut self, need: &KeyNeed, max_age: Duration) -> Option<Arc<[KnownKey]>> {
+        let (keys, fetched) = self.keys.get(&need.url)?;
+        let has_key = keys.iter().any(|key| key.answers_to(need.id.as_deref()));
+        (has_key && fetched.elapsed() < max_age).then(|| keys.clone())
+    }
+}
+
+impl KeyCache {
+    pub fn new(trust: Trust) -> Self {
+        let documents = Documents { keys: LruCache::new(CACHED_URLS), tried: LruCache::new(CACHED_URLS) };
+        Self {
+            trust,
+            documents: Mutex::new(documents),
+            turn: Default::default(),
+            new_urls: RateLimiter::direct(NEW_URLS),
+        }
+    }
+
+    /// Fails if it cannot be known now which keys are good, which is not the sender's fault.
+    pub async fn fetch(&self, need: &KeyNeed) -> Result<Fetched, String> {
+        let busy = |_| "another key fetch is still under way".to_owned();
+        let _turn = tokio::time::timeout(TIMEOUT, self.turn.lock()).await.map_err(busy)?;
+        if let Some(keys) = self.find(need) {
+            return Ok(Fetched(keys));
+        }
+        let (recent, known) = {
+            let documents = self.documents.lock();
+            let recent = documents.tried.peek(&need.url).filter(|(at, _)| at.elapsed() < COOLDOWN);
+            (recent.map(|(_, outcome)| outcome.clone()), documents.keys.contains(&need.url))
+        };
+        if let Some(outcome) = recent {
+            return outcome.map(|()| Fetched(Arc::new([])));
+        }
+        if need.named_by_sender && !known && self.new_urls.check().is_err() {
+            return Err("too many new certificate URLs were named in the last minute".into());
+        }
+
+        let downloaded = self.download(need).await;
+        let mut documents = self.documents.lock();
+        documents.tried.put(need.url.clone(), (Instant::now(), downloaded.clone().map(drop)));
+        match downloaded {
+            Ok(keys) if keys.is_empty() => Ok(Fetched(keys)),
+            Ok(keys) => {
+                documents.keys.put(need.url.clone(), (keys.clone(), Instant::now()));
+                Ok(Fetched(keys))
+            }
+            Err(why) => documents.holding(need, USABLE_FOR).map(Fetched).ok_or(why),
+        }
+    }
+
+    async fn download(&self, need: &KeyNeed) -> Result<Arc<[KnownKey]>, String> {
+        let failed = |why: String| format!("cannot get the provider's keys: {why}");
+        let reply = self.get(&need.url).await.map_err(failed)?;
+        match reply.status.as_u16() {
+            200 if reply.complete => {}
+            200 => return Err(failed("the reply is too large or too slow".into())),
+            404 | 410 if need.named_by_sender => return Ok(Arc::new([])),
+            status => return Err(failed(format!("the key server answered {status}"))),
+        }
+        let text = String::from_utf8_lossy(&reply.body);
+        // Only a certificate will do here: a bare key could be any text that the host echoes.
+        let is_certificate = |key: &KnownKey| key.validity.is_some();
+        let keys = keys::parse(&text).map_err(failed)?;
+        Ok(keys.into_iter().filter(|key| !need.named_by_sender || is_certificate(key)).collect())
+    }
+
+    /// Confirms a subscription. The URL has passed the scheme's rule and its request was verified.
+    pub async fn visit(&self, url: &str) -> Result<(), String> {
+        match self.get(url).await?.status {
+            status if status.is_success() => Ok(()),
+            status => Err(format!("the provider answered {status}")),
+        }
+    }
+
+    async fn get(&self, url: &str) -> Result<crate::net::Reply, String> {
+        let pool = Pool::new(Endpoint::parse(url)?, self.trust.clone());
+        let request = pool.endpoint.request(http::Method::GET, None)?;
+        pool.fetch(request, TIMEOUT, MAX_DOCUMENT).await
+    }
+}

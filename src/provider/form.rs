@@ -1,0 +1,67 @@
+//! Fields of URL-encoded and multipart forms.
+
+use memchr::memmem;
+
+use super::message::Value;
+use crate::event::Request;
+
+/// A field repeated more often than this is no real form.
+const MAX_REPEATS: usize = 128;
+pub const MAX_FIELDS: usize = 10_000;
+
+/// Every value of one field; none if the request is not a form.
+pub fn values<'a>(request: &Request, body: &'a [u8], name: &str) -> Vec<Value<'a>> {
+    let found: Vec<_> = match request.media_type().as_str() {
+        // A body that is both would show one thing to us and another to an upstream that reads JSON.
+        _ if looks_like_json(body) => Vec::new(),
+        "application/x-www-form-urlencoded" => {
+            pairs(body).filter(|(key, _)| **key == *name.as_bytes()).map(|(_, value)| value).take(MAX_REPEATS).collect()
+        }
+        "multipart/form-data" => multipart_values(request, body, name).unwrap_or_default(),
+        _ => Vec::new(),
+    };
+    // Values beyond the limit would go unchecked, so none counts.
+    if found.len() < MAX_REPEATS { found } else { Vec::new() }
+}
+
+pub fn looks_like_json(body: &[u8]) -> bool {
+    matches!(body.trim_ascii_start(), [b'{' | b'[', ..] | [0xEF, 0xBB, 0xBF, ..])
+}
+
+/// Decoded to bytes, not text: a signature covers them whether or not they are UTF-8.
+pub fn pairs(body: &[u8]) -> impl Iterator<Item = (Value<'_>, Value<'_>)> {
+    body.split(|byte| *byte == b'&').filter(|pair| !pair.is_empty()).map(|pair| {
+        let (name, rest) = pair.split_at(memchr::memchr(b'=', pair).unwrap_or(pair.len()));
+        (decode(name), decode(rest.get(1..).unwrap_or_default()))
+    })
+}
+
+fn decode(encoded: &[u8]) -> Value<'_> {
+    if !encoded.contains(&b'+') {
+        return percent_encoding::percent_decode(encoded).into();
+    }
+    let spaced: Vec<u8> = encoded.iter().map(|&byte| if byte == b'+' { b' ' } else { byte }).collect();
+    percent_encoding::percent_decode(&spaced).collect::<Vec<_>>().into()
+}
+
+fn multipart_values<'a>(request: &Request, body: &'a [u8], name: &str) -> Option<Vec<Value<'a>>> {
+    let mut parameters = request.header("content-type")?.split(';');
+    let boundary = parameters.find_map(|parameter| parameter.trim().strip_prefix("boundary="))?;
+    let delimiter = format!("--{}", boundary.trim_matches('"'));
+    let disposition = format!("; name=\"{name}\"");
+    let starts = memmem::find_iter(body, &delimiter);
+    let ends = memmem::find_iter(body, &delimiter).skip(1);
+    let values = starts.zip(ends).filter_map(|(start, end)| {
+        let part = body[start..end].strip_suffix(b"\r\n")?;
+        let (head, content) = part.split_at(memmem::find(part, b"\r\n\r\n")?);
+        memmem::find(head, disposition.as_bytes()).map(|_| content[4..].into())
+    });
+    Some(values.take(MAX_REPEATS).collect())
+}
+
+/// A URL-encoded form as a JSON object of strings. Of a repeated field, the last value stays.
+pub fn to_json(body: &[u8]) -> Vec<u8> {
+    let fields = form_urlencoded::parse(body).take(MAX_FIELDS);
+    let object: serde_json::Value = fields.map(|(name, value)| (name, value.into_owned())).collect();
+    object.to_string().into_bytes()
+}

@@ -1,0 +1,215 @@
+//! Reads a scheme's sources and templates from one request.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+use super::{
+    crypto::{Hash, hmac},
+    encoding::Encoding,
+    form,
+    scheme::Conditions,
+    source::{Part, Place, Source, Template},
+};
+use crate::{event::Request, json};
+
+pub type Value<'a> = Cow<'a, [u8]>;
+
+/// A request as a scheme sees it.
+#[derive(Clone, Copy)]
+pub struct Message<'a> {
+    pub request: &'a Request,
+    /// The body without its content encoding.
+    pub decoded: &'a [u8],
+    /// The URL as the sender knows it, with the query.
+    pub url: &'a str,
+}
+
+/// A message together with whatever else a template can name.
+#[derive(Clone, Copy)]
+pub struct Scope<'a> {
+    pub message: Message<'a>,
+    /// The bytes that `{body}` stands for.
+    pub body: &'a [u8],
+    /// The text that `json:` paths start from.
+    pub json: &'a [u8],
+    pub options: &'a BTreeMap<String, String>,
+    pub time: Option<&'a [u8]>,
+    pub secret: Option<&'a [u8]>,
+    pub challenge: Option<&'a [u8]>,
+}
+
+/// Why a source has no single value.
+pub enum Lack<'t> {
+    Absent(&'t Source),
+    /// The upstream might read another of the values than the one that was verified.
+    Conflicting(&'t Source),
+}
+
+impl std::fmt::Display for Lack<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Absent(source) => write!(f, "the {source} is missing"),
+            Self::Conflicting(source) => write!(f, "the {source} is given twice, with different values"),
+        }
+    }
+}
+
+pub fn text_value(text: Cow<'_, str>) -> Value<'_> {
+    match text {
+        Cow::Borrowed(text) => text.as_bytes().into(),
+        Cow::Owned(text) => text.into_bytes().into(),
+    }
+}
+
+fn json_value(json: &str) -> Option<Value<'_>> {
+    let is_compound = json.starts_with(['{', '[']);
+    if is_compound { Some(json.as_bytes().into()) } else { json::scalar_text(json).map(text_value) }
+}
+
+impl<'a> Scope<'a> {
+    pub fn values_at(&self, place: &Place) -> Vec<Value<'a>> {
+        let request = self.message.request;
+        let owned = |text: String| vec![text.into_bytes().into()];
+        let given = |value: Option<&'a [u8]>| value.map(Cow::Borrowed).into_iter().collect();
+        let challenge_hmac = |encoding: Encoding| match (self.secret, self.challenge) {
+            (Some(key), Some(text)) => owned(encoding.encode(&hmac(Hash::Sha256, key, &[text]))),
+            _ => Vec::new(),
+        };
+        match place {
+            Place::Header(pattern) if pattern.ends_with('*') => {
+                let matching = request.headers.iter().filter(|(name, _)| place.is_header(name.as_str()));
+                matching.map(|(_, value)| value.as_bytes().into()).collect()
+            }
+            Place::Header(name) => request.headers.get_all(name).iter().map(|value| value.as_bytes().into()).collect(),
+            Place::Query(name) => {
+                request.query_pairs().filter(|(key, _)| key == name).map(|(_, value)| text_value(value)).collect()
+            }
+            Place::Form(name) => form::values(request, self.message.decoded, name),
+            Place::Json(path) => path.all(self.json).into_iter().flatten().filter_map(json_value).collect(),
+            Place::Option(name) => given(self.options.get(name).map(String::as_bytes)),
+            Place::Body => given(Some(self.body)),
+            Place::BodyCrc32 => owned(crc32fast::hash(self.body).to_string()),
+            Place::BodySha256 => owned(hex::encode(Sha256::digest(self.body))),
+            Place::Method => given(Some(request.method.as_str().as_bytes())),
+            Place::Url => given(Some(self.message.url.as_bytes())),
+            Place::UrlUnescaped => owned(unescape_delimiters(self.message.url)),
+            Place::Time => given(self.time),
+            Place::Secret => given(self.secret),
+            Place::Challenge => given(self.challenge),
+            Place::ChallengeHmacHex => challenge_hmac(Encoding::Hex),
+            Place::ChallengeHmacBase64 => challenge_hmac(Encoding::Base64),
+        }
+    }
+
+    /// Every value of every alternative.
+    pub fn values(&self, source: &Source) -> Vec<Value<'a>> {
+        source.places.iter().flat_map(|place| self.values_at(place)).collect()
+    }
+
+    /// The value of the first alternative that has one.
+    pub fn value<'t>(&self, source: &'t Source) -> Result<Value<'a>, Lack<'t>> {
+        for place in &source.places {
+            let mut values = self.values_at(place);
+            if let Some(last) = values.pop() {
+                let agree = values.iter().all(|value| *value == last);
+                return if agree { Ok(last) } else { Err(Lack::Conflicting(source)) };
+            }
+        }
+        Err(Lack::Absent(source))
+    }
+
+    /// The template's pieces, so that a large body is hashed without being copied.
+    pub fn pieces<'t: 'a>(&self, template: &'t Template) -> Result<Vec<Value<'a>>, Lack<'t>> {
+        expand(&template.parts, &|source| self.value(source))
+    }
+
+    pub fn text<'t: 'a>(&self, template: &'t Template) -> Result<Vec<u8>, Lack<'t>> {
+        Ok(self.pieces(template)?.concat())
+    }
+
+    /// The first template whose values are all there. With `whole_batch` a path over an array
+    /// stands for all its items, which must each have the value; otherwise for the first.
+    pub fn label(&self, templates: &'a [Template], whole_batch: bool) -> Option<String> {
+        let at = |place: &Place| match place {
+            Place::Json(path) if whole_batch && path.is_plural() => {
+                let items = path.all(self.json).into_iter().map(|item| json::scalar_text(item?));
+                Some(items.collect::<Option<Vec<_>>>()?.join(",").into_bytes().into())
+            }
+            Place::Json(path) => json::scalar_text(path.first(self.json)?).map(text_value),
+            _ => self.values_at(place).into_iter().next(),
+        };
+        let read = |source: &'a Source| {
+            source.places.iter().filter_map(at).find(|value: &Value| !value.is_empty()).ok_or(Lack::Absent(source))
+        };
+        let text = templates.iter().find_map(|template| expand(&template.parts, &read).ok())?.concat();
+        (!text.is_empty()).then(|| String::from_utf8_lossy(&text).into_owned())
+    }
+
+    /// For a template over a batch, its text for each item; otherwise nothing.
+    pub fn item_labels(&self, template: &'a Template) -> Vec<Option<String>> {
+        let column = |source: &'a Source| match source.places.first() {
+            Some(Place::Json(path)) if path.is_plural() => Some((source, path.all(self.json))),
+            _ => None,
+        };
+        let columns: BTreeMap<_, _> = template.sources().into_iter().filter_map(column).collect();
+        let rows = columns.values().map(Vec::len).min().unwrap_or(0);
+        let constant =
+            |source: &'a Source| (rows > 0 && !columns.contains_key(source)).then(|| (source, self.value(source).ok()));
+        let constants: BTreeMap<_, _> = template.sources().into_iter().filter_map(constant).collect();
+        let label = |row: usize| {
+            let read = |source: &'a Source| {
+                let cell = columns.get(source).and_then(|cells| json_value(cells[row]?));
+                cell.or_else(|| constants.get(source)?.clone()).ok_or(Lack::Absent(source))
+            };
+            String::from_utf8(expand(&template.parts, &read).ok()?.concat()).ok()
+        };
+        (0..rows).map(label).collect()
+    }
+
+    /// The first source that equals none of its alternatives.
+    pub fn unmet(&self, conditions: &'a Conditions) -> Option<&'a Source> {
+        let holds =
+            |source, allowed: &'a [Template]| self.value(source).is_ok_and(|value| self.equals_any(&value, allowed));
+        conditions.iter().find(|(source, allowed)| !holds(source, &allowed.0)).map(|(source, _)| source)
+    }
+
+    pub fn equals_any(&self, value: &[u8], allowed: &'a [Template]) -> bool {
+        allowed.iter().any(|template| self.text(template).is_ok_and(|text| text.ct_eq(value).into()))
+    }
+}
+
+fn expand<'t: 'a, 'a>(
+    parts: &'t [Part],
+    read: &impl Fn(&'t Source) -> Result<Value<'a>, Lack<'t>>,
+) -> Result<Vec<Value<'a>>, Lack<'t>> {
+    let mut pieces = Vec::with_capacity(parts.len());
+    for part in parts {
+        match part {
+            Part::Literal(text) => pieces.push(text.as_bytes().into()),
+            Part::Value(source) => pieces.push(read(source)?),
+            Part::Optional(inner) => match expand(inner, read) {
+                Ok(inner) if inner.iter().all(|piece| !piece.is_empty()) => pieces.extend(inner),
+                Ok(_) | Err(Lack::Absent(_)) => {}
+                Err(conflict) => return Err(conflict),
+            },
+        }
+    }
+    Ok(pieces)
+}
+
+fn unescape_delimiters(url: &str) -> String {
+    let mut pieces = url.split('%');
+    let mut text = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        match piece.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
+            Some(byte) if b":/?@!$'()*,;".contains(&byte) => {
+                text.push(byte.into());
+                text.push_str(&piece[2..]);
+            }
+            _ => text.extend(["%", piece]),
+        }
+    }
+    text
+}

@@ -1,0 +1,119 @@
+//! What `postern providers` prints, and `docs/providers.md` is made from.
+
+use std::fmt::Write;
+
+use serde::Serialize;
+
+use super::{
+    catalog,
+    scheme::{Algorithm, Basis, Scheme},
+    source::Template,
+};
+use crate::units::{format_duration, format_size};
+
+#[derive(Serialize)]
+pub struct Summary {
+    pub name: &'static str,
+    pub title: String,
+    /// The route keys that can hold its key: any of `secret`, `public_key` and `jwks_url`.
+    pub keys: Vec<&'static str>,
+    pub required_options: Vec<String>,
+    pub tolerance_seconds: Option<u64>,
+    pub refreshed: bool,
+    pub basis: Option<Basis>,
+}
+
+const INTRODUCTION: &str = "\
+# Providers
+
+<!-- Made from providers/*.toml by `postern providers --markdown`. -->
+
+Set a route's `provider` to one of these names. [Schemes](schemes.md) tells how to describe a provider of your own.
+
+**No preset has been checked against live traffic.** Each passes its vectors in `tests/vectors/`, and *Rests on* says
+where its description comes from: the vendor's SDK, its sending code, its documentation, or a third party's account,
+which deserves the least trust. IDs and types are less certain than signatures; a request that lacks them still passes.
+
+*Refreshed* presets are signed again for each attempt, so the upstream's own check of the time passes on a late replay.
+";
+
+fn presets() -> impl Iterator<Item = (&'static str, std::sync::Arc<Scheme>)> {
+    catalog::preset_names().into_iter().filter_map(|name| Some((name, catalog::preset(name)?)))
+}
+
+pub fn summaries() -> Vec<Summary> {
+    presets().map(|(name, scheme)| summary(name, &scheme)).collect()
+}
+
+fn summary(name: &'static str, scheme: &Scheme) -> Summary {
+    let has_jwt = scheme.checks.iter().any(|check| check.algorithm == Algorithm::Jwt);
+    let keys = [
+        ("secret", scheme.takes_secret()),
+        ("public_key", scheme.takes_public_key()),
+        ("jwks_url", scheme.takes_public_key() && has_jwt),
+    ];
+    let renews = |check: &super::scheme::Check| {
+        check.is_refreshable() && (check.time.is_some() || !check.jwt.required.is_empty())
+    };
+    Summary {
+        name,
+        title: scheme.title.clone(),
+        keys: keys.into_iter().filter_map(|(key, taken)| taken.then_some(key)).collect(),
+        required_options: scheme
+            .options
+            .iter()
+            .filter(|(_, option)| option.required)
+            .map(|(name, _)| name.clone())
+            .collect(),
+        tolerance_seconds: scheme.tolerance.map(|tolerance| tolerance.as_secs()),
+        refreshed: scheme.checks.iter().any(renews),
+        basis: scheme.basis,
+    }
+}
+
+pub fn markdown() -> String {
+    let mut page = INTRODUCTION.to_owned();
+    for (name, scheme) in presets() {
+        let _ = write!(page, "\n## {name}\n\n{}. {}", scheme.title, scheme.notes);
+        page.truncate(page.trim_end().len());
+        page.push_str("\n\n");
+        for (label, text) in facts(name, &scheme).into_iter().filter(|(_, text)| !text.is_empty()) {
+            let _ = writeln!(page, "- **{label}:** {text}");
+        }
+    }
+    page
+}
+
+fn facts(name: &'static str, scheme: &Scheme) -> Vec<(&'static str, String)> {
+    let summary = summary(name, scheme);
+    let quoted = |items: Vec<&str>| items.iter().map(|item| format!("`{item}`")).collect::<Vec<_>>().join(" or ");
+    let written = |templates: &[Template]| quoted(templates.iter().map(|template| template.written.as_str()).collect());
+    let options = scheme.options.iter().map(|(name, option)| {
+        format!("`{name}`{}: {}", if option.required { " (required)" } else { "" }, option.about.trim_end_matches('.'))
+    });
+    let id = match (scheme.id.is_empty(), scheme.id_signed) {
+        (true, _) => "none, so duplicates are forwarded".to_owned(),
+        (false, signed) => format!("{}, {}", written(&scheme.id), if signed { "signed" } else { "not signed" }),
+    };
+    let basis = match scheme.basis {
+        Some(Basis::Sdk) => "the vendor's SDK",
+        Some(Basis::Source) => "the vendor's sending code",
+        Some(Basis::Docs) => "the vendor's documentation",
+        Some(Basis::Secondary) => "a secondary source",
+        None => "",
+    };
+    let mut traits = vec![format!("bodies up to {}", format_size(scheme.max_body))];
+    traits.extend(scheme.tolerance.map(|tolerance| format!("tolerance {}", format_duration(tolerance))));
+    traits.extend(summary.refreshed.then(|| "refreshed".to_owned()));
+    traits.extend((!scheme.handshakes.is_empty()).then(|| "handshake answered".to_owned()));
+    traits.extend(scheme.reply.as_ref().map(|reply| format!("acknowledged with its own {} reply", reply.status)));
+    vec![
+        ("Key", quoted(summary.keys)),
+        ("Options", options.collect::<Vec<_>>().join("; ")),
+        ("Not covered", scheme.not_covered.clone()),
+        ("ID", id),
+        ("Type", written(&scheme.kind)),
+        ("Defaults", traits.join("; ")),
+        ("Rests on", if basis.is_empty() { String::new() } else { format!("{basis} ({})", scheme.source) }),
+    ]
+}

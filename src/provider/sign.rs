@@ -1,0 +1,231 @@
+//! Signs requests from the description that verifies them: afresh for each attempt, and for `postern send`.
+
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use secrecy::{ExposeSecret, SecretSlice};
+
+use super::{
+    Provider, credential,
+    encoding::Encoding,
+    jwt,
+    message::{Message, Scope},
+    scheme::{Algorithm, Check},
+    source::{Place, Source},
+    twilio,
+    verify::{entries, items},
+};
+use crate::event::{EventId, Request, Timestamp};
+
+const DEFAULT_SAMPLE: &str = r#"{"id":"{id}","type":"postern.test"}"#;
+
+impl Provider {
+    pub fn refreshes(&self) -> bool {
+        self.checks().any(|(check, keys)| !keys.is_empty() && check.is_refreshable())
+    }
+
+    /// The provider's own headers, signed again as of `now`, where the scheme is symmetric and
+    /// signs a time in a header. Otherwise `headers` is left as it is.
+    pub fn refresh(&self, message: Message<'_>, now: Timestamp, headers: &mut HeaderMap) {
+        let scope = self.scope(message);
+        let applies = |(check, keys): &(&Check, &[SecretSlice<u8>])| {
+            !keys.is_empty() && check.is_refreshable() && scope.unmet(&check.when).is_none()
+        };
+        let Some((check, keys)) = self.checks().find(applies) else { return };
+        let Ok(signed) = signed_values(check, keys, scope, now, true) else { return };
+        for (source, values) in signed {
+            let names: Vec<_> = headers.keys().filter(|name| source.names_header(name.as_str())).cloned().collect();
+            for (name, value) in names.into_iter().zip(values.iter().cycle()) {
+                if let Ok(value) = HeaderValue::from_str(value) {
+                    headers.insert(name, value);
+                }
+            }
+        }
+    }
+
+    /// Removes the headers that hold signatures and signed times. Credentials stay if
+    /// `keep_credentials`: they say nothing about the body, so they still fit a changed one.
+    pub fn strip(&self, headers: &mut HeaderMap, keep_credentials: bool) {
+        let checks = self.scheme.checks.iter().filter(|check| !(keep_credentials && check.algorithm.is_credential()));
+        let sources: Vec<&Source> = checks
+            .flat_map(|check| [Some(&check.signature.from), check.time.as_ref().map(|time| &time.from)])
+            .flatten()
+            .collect();
+        // Several providers also send older or sibling signatures that no check reads.
+        let is_sibling = |name: &str| !sources.is_empty() && name.contains("signature");
+        let is_signature = |name: &str| is_sibling(name) || sources.iter().any(|source| source.names_header(name));
+        let doomed: Vec<_> = headers.keys().filter(|name| is_signature(name.as_str())).cloned().collect();
+        for name in doomed {
+            headers.remove(name);
+        }
+    }
+
+    /// An unsigned request such as the provider would send to `path`.
+    pub fn sample(&self, path: &str, now: Timestamp) -> Request {
+        let sample = &self.scheme.sample;
+        let id = EventId::generate().to_string();
+        let format = self.scheme.checks.iter().find_map(|check| Some(check.time.as_ref()?.format)).unwrap_or_default();
+        let fill = |text: &str| text.replace("{id}", &id).replace("{time}", &format.write(now));
+        let mut headers = HeaderMap::new();
+        headers.insert(http::header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        for (name, value) in &sample.headers {
+            set_header(&mut headers, name, &fill(value));
+        }
+        Request {
+            method: self.scheme.methods.first().and_then(|method| method.parse().ok()).unwrap_or(Method::POST),
+            origin: String::new(),
+            path: path.to_owned(),
+            query: sample.query.as_deref().map(fill),
+            headers,
+            body: fill(sample.body.as_deref().unwrap_or(DEFAULT_SAMPLE)).into(),
+            client_ip: std::net::Ipv4Addr::LOCALHOST.into(),
+            client_chain: Vec::new(),
+        }
+    }
+
+    /// Signs an uncompressed request for `url`, which has no query, as the provider would.
+    /// A value that belongs in the body replaces the one that is there.
+    pub fn sign(&self, request: &mut Request, url: &str, now: Timestamp) -> Result<(), String> {
+        if self.scheme.checks.is_empty() {
+            return Ok(());
+        }
+        let is_usable = |(check, keys): &(&Check, &[SecretSlice<u8>])| {
+            let message = Message { request, decoded: &request.body, url };
+            !keys.is_empty() && self.scope(message).unmet(&check.when).is_none()
+        };
+        let usable = self.checks().find(is_usable);
+        let (check, keys) = usable.ok_or("only the provider can sign for this route: it has no shared secret")?;
+        prepare(check, request);
+        if let Some(time) = &check.time
+            && let Some(Place::Json(path)) = time.from.places.first()
+        {
+            credential::replace_json(request, |body| path.all(body), |_| Some(time.format.write(now)));
+        }
+
+        let url = request.query.as_ref().map_or(url.to_owned(), |query| format!("{url}?{query}"));
+        let unsigned = request.clone();
+        let scope = self.scope(Message { request: &unsigned, decoded: &unsigned.body, url: &url });
+        let parts = check.each.as_ref().map_or(vec![Some(scope.json)], |each| {
+            items(each, scope.json).into_iter().map(|item| item.map(str::as_bytes)).collect()
+        });
+        let mut for_body = Vec::new();
+        for json in parts.into_iter().flatten() {
+            for (source, values) in signed_values(check, &keys[..1], Scope { json, ..scope }, now, false)? {
+                match (source.places.first(), values.into_iter().next()) {
+                    (Some(Place::Header(name)), Some(value)) => set_header(&mut request.headers, name, &value),
+                    (Some(Place::Query(name)), Some(value)) => add_to_query(request, name, &value),
+                    (Some(Place::Json(_)), Some(value)) if *source == check.signature.from => for_body.push(value),
+                    (Some(Place::Json(_)), _) => {}
+                    _ => return Err(format!("cannot put a value in the {source}")),
+                }
+            }
+        }
+        if let Some(Place::Json(path)) = check.signature.from.places.first() {
+            let mut signatures = for_body.into_iter();
+            credential::replace_json(request, |body| credential::json_places(check, path, body), |_| signatures.next());
+            if request.body == unsigned.body && !check.algorithm.is_credential() {
+                return Err(format!("the body needs a {} to hold the signature", check.signature.from));
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds Standard Webhooks headers, with one signature for each of this provider's secrets.
+    pub fn sign_standard(&self, id: &str, body: &[u8], now: Timestamp, headers: &mut HeaderMap) {
+        let Some((check, keys)) = self.checks().next() else { return };
+        let time = now.seconds().to_string();
+        let text = [id.as_bytes(), b".", time.as_bytes(), b".", body];
+        let signatures = keys.iter().filter_map(|key| check.algorithm.sign(key.expose_secret(), &text));
+        let mut listed: Vec<_> = signatures.map(|bytes| format!("v1,{}", Encoding::Base64.encode(&bytes))).collect();
+        // The provider's own signatures stay if they are for this very ID and time.
+        let has = |name: &str, value: &str| headers.get(name).is_some_and(|present| present == value);
+        if has("webhook-id", id) && has("webhook-timestamp", &time) {
+            listed.extend(headers.get("webhook-signature").and_then(|value| value.to_str().ok()).map(str::to_owned));
+        }
+        set_header(headers, "webhook-id", id);
+        set_header(headers, "webhook-timestamp", &time);
+        set_header(headers, "webhook-signature", &listed.join(" "));
+    }
+}
+
+impl Check {
+    pub(super) fn is_refreshable(&self) -> bool {
+        let in_header = |source: &Source| source.headers().count() == source.places.len();
+        let timed = match &self.time {
+            Some(time) => in_header(&time.from),
+            None => self.algorithm == Algorithm::Jwt && self.jwt.body_hash.is_some(),
+        };
+        timed && self.algorithm.takes_secret() && self.each.is_none() && in_header(&self.signature.from)
+    }
+}
+
+/// Gives a request whatever the signed text needs and the sample does not have.
+fn prepare(check: &Check, request: &mut Request) {
+    for (name, value) in &check.headers {
+        set_header(&mut request.headers, name, value);
+    }
+    for source in check.text.sources() {
+        let present = source.headers().any(|name| request.headers.contains_key(name));
+        if let Some(name) = source.headers().next().filter(|_| !present) {
+            set_header(&mut request.headers, name, &EventId::generate().to_string());
+        }
+    }
+    if check.algorithm == Algorithm::Twilio && !request.is_form() {
+        use sha2::Digest;
+        add_to_query(request, "bodySHA256", &hex::encode(sha2::Sha256::digest(&request.body)));
+    }
+}
+
+/// The text for the signature's place, one for each key unless they fit in a list, and for the time's.
+fn signed_values<'c>(
+    check: &'c Check,
+    keys: &[SecretSlice<u8>],
+    scope: Scope<'_>,
+    now: Timestamp,
+    refreshing: bool,
+) -> Result<Vec<(&'c Source, Vec<String>)>, String> {
+    let field = &check.signature;
+    let time = check.time.as_ref().map(|time| (time, time.format.write(now)));
+    let scope = Scope { time: time.as_ref().map(|(_, written)| written.as_bytes()), ..scope };
+    let earlier = scope.value(&field.from).ok().filter(|_| refreshing);
+    let earlier = earlier.as_ref().and_then(|value| entries(value, &field.split, &field.prefix).next());
+
+    let mut signatures = Vec::new();
+    for key in keys.iter().map(ExposeSecret::expose_secret) {
+        let signature = match check.algorithm {
+            Algorithm::Token => Some(String::from_utf8_lossy(key).into_owned()),
+            Algorithm::Basic => Some(Encoding::Base64.encode(key)),
+            Algorithm::Jwt if refreshing && !earlier.is_some_and(jwt::is_timed) => None,
+            Algorithm::Jwt => jwt::issue(&check.jwt, scope, earlier, key, now),
+            Algorithm::Twilio => twilio::signatures(scope, key)?.first().map(|bytes| field.encoding.encode(bytes)),
+            algorithm => {
+                let text = Scope { secret: Some(key), ..scope }.pieces(&check.text).map_err(|lack| lack.to_string())?;
+                algorithm.sign(key, &text).map(|bytes| field.encoding.encode(&bytes))
+            }
+        };
+        signatures.push(format!("{}{}", field.prefix, signature.ok_or("this request cannot be signed")?));
+    }
+
+    let separator = field.split.chars().next().map(String::from);
+    let mut values = Vec::new();
+    match time {
+        Some((time, written)) if time.from == field.from => signatures.insert(0, format!("{}{written}", time.prefix)),
+        Some((time, written)) => values.push((&time.from, vec![format!("{}{written}", time.prefix)])),
+        None => {}
+    }
+    values.push((&field.from, separator.map(|separator| vec![signatures.join(&separator)]).unwrap_or(signatures)));
+    Ok(values)
+}
+
+fn header_name(pattern: &str) -> Option<HeaderName> {
+    pattern.replace('*', "1").parse().ok()
+}
+
+fn set_header(headers: &mut HeaderMap, name: &str, value: &str) {
+    if let (Some(name), Ok(value)) = (header_name(name), HeaderValue::from_bytes(value.as_bytes())) {
+        headers.insert(name, value);
+    }
+}
+
+fn add_to_query(request: &mut Request, name: &str, value: &str) {
+    let query = request.query.take().unwrap_or_default();
+    request.query = Some(form_urlencoded::Serializer::for_suffix(query, 0).append_pair(name, value).finish());
+}

@@ -1,0 +1,218 @@
+//! Where a scheme's values come from, and texts built of them.
+
+use std::{cmp::Ordering, fmt, str::FromStr};
+
+use serde::Deserialize;
+
+use crate::json::JsonPath;
+
+/// One or more places separated by `|`, such as `header:svix-id|header:webhook-id`.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Source {
+    written: String,
+    pub places: Vec<Place>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Place {
+    /// In lower case. A final `*` stands for a number.
+    Header(String),
+    Query(String),
+    Form(String),
+    Json(JsonPath),
+    Option(String),
+    Body,
+    /// The zlib CRC-32 in decimal.
+    BodyCrc32,
+    BodySha256,
+    Method,
+    Url,
+    /// The URL with the escapes of `:/?@!$'()*,;` decoded.
+    UrlUnescaped,
+    Time,
+    Secret,
+    Challenge,
+    ChallengeHmacHex,
+    ChallengeHmacBase64,
+}
+
+impl FromStr for Place {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Ok(match text.split_once(':').unwrap_or((text, "")) {
+            ("header", name) if http::HeaderName::from_str(name).is_ok() => Self::Header(name.to_ascii_lowercase()),
+            ("query", name) if !name.is_empty() => Self::Query(name.into()),
+            ("form", name) if !name.is_empty() => Self::Form(name.into()),
+            ("option", name) if !name.is_empty() => Self::Option(name.into()),
+            ("json", path) => Self::Json(path.parse()?),
+            ("body", "") => Self::Body,
+            ("body-crc32", "") => Self::BodyCrc32,
+            ("body-sha256", "") => Self::BodySha256,
+            ("method", "") => Self::Method,
+            ("url", "") => Self::Url,
+            ("url-unescaped", "") => Self::UrlUnescaped,
+            ("time", "") => Self::Time,
+            ("secret", "") => Self::Secret,
+            ("challenge", "") => Self::Challenge,
+            ("challenge-hmac-hex", "") => Self::ChallengeHmacHex,
+            ("challenge-hmac-base64", "") => Self::ChallengeHmacBase64,
+            _ => {
+                return Err(format!(
+                    "`{text}` is not a source such as header:NAME, query:NAME, form:NAME, json:PATH, \
+                     option:NAME, body, method, url or time"
+                ));
+            }
+        })
+    }
+}
+
+impl TryFrom<String> for Source {
+    type Error = String;
+
+    fn try_from(written: String) -> Result<Self, String> {
+        let places = written.split('|').map(|place| place.trim().parse()).collect::<Result<_, _>>()?;
+        Ok(Self { written, places })
+    }
+}
+
+impl Source {
+    /// The header names among its places, as written.
+    pub fn headers(&self) -> impl Iterator<Item = &str> {
+        self.places.iter().filter_map(|place| match place {
+            Place::Header(name) => Some(name.as_str()),
+            _ => None,
+        })
+    }
+
+    pub fn names_header(&self, name: &str) -> bool {
+        self.places.iter().any(|place| place.is_header(name))
+    }
+}
+
+impl Place {
+    pub fn is_header(&self, name: &str) -> bool {
+        let Self::Header(pattern) = self else { return false };
+        let Some(stem) = pattern.strip_suffix('*') else { return pattern == name };
+        let number = name.strip_prefix(stem).unwrap_or_default();
+        !number.is_empty() && number.bytes().all(|byte| byte.is_ascii_digit())
+    }
+}
+
+/// Reads as part of a sentence: "header x-signature or query parameter sig".
+impl fmt::Display for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let describe = |place: &str| match place.trim().split_once(':') {
+            Some(("query", name)) => format!("query parameter {name}"),
+            Some(("form", name)) => format!("form field {name}"),
+            Some(("json", path)) => format!("body field {path}"),
+            Some((kind, name)) => format!("{kind} {name}"),
+            None => place.to_owned(),
+        };
+        f.write_str(&self.written.split('|').map(describe).collect::<Vec<_>>().join(" or "))
+    }
+}
+
+impl PartialEq for Source {
+    fn eq(&self, other: &Self) -> bool {
+        self.written == other.written
+    }
+}
+
+impl Eq for Source {}
+
+impl PartialOrd for Source {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Ord for Source {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.written.cmp(&other.written)
+    }
+}
+
+/// Literal text with `{source}` in it. `{?…}` is left out if a value in it is absent or empty,
+/// and `{{` and `}}` are braces.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Template {
+    pub written: String,
+    pub parts: Vec<Part>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Part {
+    Literal(String),
+    Value(Source),
+    Optional(Vec<Part>),
+}
+
+impl Template {
+    pub fn body() -> Self {
+        let body = Source { written: "body".into(), places: vec![Place::Body] };
+        Self { written: "{body}".into(), parts: vec![Part::Value(body)] }
+    }
+
+    pub fn sources(&self) -> Vec<&Source> {
+        fn collect<'a>(parts: &'a [Part], found: &mut Vec<&'a Source>) {
+            for part in parts {
+                match part {
+                    Part::Literal(_) => {}
+                    Part::Value(source) => found.push(source),
+                    Part::Optional(inner) => collect(inner, found),
+                }
+            }
+        }
+        let mut found = Vec::new();
+        collect(&self.parts, &mut found);
+        found
+    }
+
+    pub fn uses(&self, wanted: impl Fn(&Place) -> bool) -> bool {
+        self.sources().iter().flat_map(|source| &source.places).any(wanted)
+    }
+}
+
+impl TryFrom<String> for Template {
+    type Error = String;
+
+    fn try_from(written: String) -> Result<Self, String> {
+        let parts = parse_parts(&mut written.as_str(), false)?;
+        Ok(Self { written, parts })
+    }
+}
+
+fn parse_parts(rest: &mut &str, optional: bool) -> Result<Vec<Part>, String> {
+    const UNBALANCED: &str = "a brace has no partner; write {{ or }} for a brace itself";
+    let mut parts = Vec::new();
+    loop {
+        let (literal, from_brace) = rest.split_at(rest.find(['{', '}']).unwrap_or(rest.len()));
+        if !literal.is_empty() {
+            parts.push(Part::Literal(literal.into()));
+        }
+        match from_brace.as_bytes() {
+            [] if !optional => return Ok(parts),
+            [b'}', ..] if optional => {
+                *rest = &from_brace[1..];
+                return Ok(parts);
+            }
+            [b'{', b'{', ..] | [b'}', b'}', ..] => {
+                parts.push(Part::Literal(from_brace[..1].into()));
+                *rest = &from_brace[2..];
+            }
+            [b'{', b'?', ..] if !optional => {
+                *rest = &from_brace[2..];
+                parts.push(Part::Optional(parse_parts(rest, true)?));
+            }
+            [b'{', ..] => {
+                let (source, after) = from_brace[1..].split_once('}').ok_or(UNBALANCED)?;
+                parts.push(Part::Value(source.to_owned().try_into()?));
+                *rest = after;
+            }
+            _ => return Err(UNBALANCED.into()),
+        }
+    }
+}
