@@ -1,0 +1,222 @@
+//! Bounds the steps, stack and value sizes of a jq program.
+//!
+//! jaq has no such limits, so each program and the standard library are rewritten to call a
+//! meter wherever work can multiply. Running out halts the program, which `try` cannot catch.
+
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
+
+use jaq_core::{
+    Exn, Native, ValXs,
+    load::{
+        lex::StrPart,
+        parse::{BinaryOp, Def, Pattern, Term},
+    },
+    native::{Fun, bome, v},
+    ops::Math,
+    path::Part,
+};
+use jaq_json::Val;
+
+use super::jq::Data;
+
+const MAX_STEPS: u64 = 10_000_000;
+const MAX_TIME: Duration = Duration::from_secs(5);
+/// Half of the smallest stack that rules run on.
+const MAX_STACK: usize = 1 << 20;
+pub const MAX_OUTPUT: usize = 32 << 20;
+const MAX_ELEMENTS: usize = 1_000_000;
+/// Copying this many bytes costs one step, which bounds a program's memory as well.
+const BYTES_PER_STEP: usize = 16;
+
+pub const EXHAUSTED: &str = "the rule went over its limit of steps, depth or size";
+
+#[derive(Clone, Copy)]
+struct Meter {
+    steps: u64,
+    deadline: Instant,
+    stack_base: usize,
+}
+
+thread_local!(static METER: Cell<Option<Meter>> = const { Cell::new(None) });
+
+fn stack_position() -> usize {
+    let marker = 0_u8;
+    std::ptr::from_ref(std::hint::black_box(&marker)).addr()
+}
+
+/// Starts a budget for the rules that this thread runs next.
+pub fn renew() {
+    METER.set(Some(Meter { steps: 0, deadline: Instant::now() + MAX_TIME, stack_base: stack_position() }));
+}
+
+fn spend(steps: usize) -> bool {
+    let Some(mut meter) = METER.get() else { return false };
+    let before = meter.steps;
+    meter.steps = before.saturating_add(steps as u64);
+    if meter.steps >> 8 != before >> 8 && Instant::now() > meter.deadline {
+        meter.steps = u64::MAX;
+    }
+    METER.set(Some(meter));
+    meter.steps < MAX_STEPS && stack_position().abs_diff(meter.stack_base) < MAX_STACK
+}
+
+fn allowing<'a>(allowed: bool, value: impl FnOnce() -> jaq_json::ValR) -> ValXs<'a, Val> {
+    if allowed { bome(value()) } else { Box::new(std::iter::once(Err(Exn::halt(0)))) }
+}
+
+/// Roughly the bytes that a value holds itself, not counting its children.
+fn weight(value: &Val) -> usize {
+    let per_element = MAX_OUTPUT / MAX_ELEMENTS;
+    match value {
+        Val::TStr(text) | Val::BStr(text) => text.len(),
+        Val::Arr(items) => items.len() * per_element,
+        Val::Obj(entries) => entries.len() * per_element,
+        _ => 0,
+    }
+}
+
+pub fn natives() -> [Fun<Data>; 4] {
+    [
+        ("_step", v(0), Native::new(|_| allowing(spend(1), || Ok(Val::Null)))),
+        (
+            "_add",
+            v(2),
+            Native::new(|mut call| {
+                let (right, left) = (call.0.pop_var(), call.0.pop_var());
+                let fits = weight(&left) + weight(&right) <= MAX_OUTPUT && spend(1 + weight(&right) / BYTES_PER_STEP);
+                // With no other reference left, the left side grows in place.
+                drop(call);
+                allowing(fits, || left + right)
+            }),
+        ),
+        (
+            "_multiply",
+            v(2),
+            Native::new(|mut call| {
+                let (right, left) = (call.0.pop_var(), call.0.pop_var());
+                // A string times a number repeats the string.
+                let size = match (&left, &right) {
+                    (Val::TStr(text) | Val::BStr(text), count @ Val::Num(_))
+                    | (count @ Val::Num(_), Val::TStr(text) | Val::BStr(text)) => {
+                        (text.len().max(1) as f64 * jaq_std::ValT::as_f64(count).unwrap_or(f64::MAX)) as usize
+                    }
+                    (Val::Num(jaq_json::Num::BigInt(number)), _) => (number.bits() as usize).saturating_pow(2) / 4096,
+                    _ => 0,
+                };
+                allowing(size <= MAX_OUTPUT && spend(1 + size / BYTES_PER_STEP), || left * right)
+            }),
+        ),
+        (
+            "fromjson",
+            v(0),
+            Native::new(|call| {
+                allowing(spend(1 + weight(&call.1) / BYTES_PER_STEP), || {
+                    super::jq::read(&Val::try_as_utf8_bytes_owned(&call.1)?).map_err(jaq_core::Error::str)
+                })
+            }),
+        ),
+    ]
+}
+
+type Code<'s> = Term<&'s str>;
+
+fn pipe<'s>(left: Code<'s>, binding: Option<&'s str>, right: Code<'s>) -> Code<'s> {
+    Term::BinOp(Box::new(left), BinaryOp::Pipe(binding.map(Pattern::Var)), Box::new(right))
+}
+
+/// `_step as $_step | term`, which unlike a plain pipe still works in paths and updates.
+fn charge(term: &mut Code<'_>) {
+    *term = pipe(Term::Call("_step", Vec::new()), Some("$_step"), std::mem::take(term));
+}
+
+fn charge_each_output(term: &mut Code<'_>) {
+    let mut identity = Term::Id;
+    charge(&mut identity);
+    *term = pipe(std::mem::take(term), None, identity);
+}
+
+pub fn meter_definition(definition: &mut Def<&str>) {
+    meter(&mut definition.body);
+    charge(&mut definition.body);
+}
+
+fn meter(term: &mut Code<'_>) {
+    match term {
+        Term::Id | Term::Recurse | Term::Num(_) | Term::Break(_) | Term::Var(_) | Term::Arr(None) => {}
+        Term::Str(_, parts) => {
+            for part in parts {
+                if let StrPart::Term(inner) = part {
+                    meter(inner);
+                    // Adding to null changes nothing, but charges for the value's size.
+                    *inner = Term::Call("_add", vec![Term::Call("_step", Vec::new()), std::mem::take(inner)]);
+                }
+            }
+        }
+        Term::Arr(Some(items)) => {
+            meter(items);
+            charge_each_output(items);
+        }
+        Term::Obj(entries) => {
+            entries.iter_mut().flat_map(|(key, value)| [Some(key), value.as_mut()]).flatten().for_each(meter)
+        }
+        Term::Neg(inner) | Term::Label(_, inner) => meter(inner),
+        Term::BinOp(left, operator, right) => {
+            meter(left);
+            meter(right);
+            let checked = |math: &Math| match math {
+                Math::Add => Some("_add"),
+                Math::Mul => Some("_multiply"),
+                _ => None,
+            };
+            match operator {
+                BinaryOp::Pipe(_) => charge(right),
+                BinaryOp::Math(math) if let Some(name) = checked(math) => {
+                    *term = Term::Call(name, vec![*std::mem::take(left), *std::mem::take(right)]);
+                }
+                BinaryOp::UpdateMath(math) if let Some(name) = checked(math) => {
+                    let operation = Term::Call(name, vec![Term::Id, Term::Var("$_operand")]);
+                    let update = Term::BinOp(std::mem::take(left), BinaryOp::Update, Box::new(operation));
+                    *term = pipe(*std::mem::take(right), Some("$_operand"), update);
+                }
+                _ => {}
+            }
+        }
+        Term::Fold(_, items, _, steps) => {
+            meter(items);
+            steps.iter_mut().for_each(meter);
+            steps.iter_mut().skip(1).for_each(charge);
+        }
+        Term::TryCatch(attempt, fallback) => {
+            [Some(attempt), fallback.as_mut()].into_iter().flatten().for_each(|inner| meter(inner))
+        }
+        Term::IfThenElse(branches, otherwise) => {
+            branches
+                .iter_mut()
+                .flat_map(|(condition, then)| [condition, then])
+                .chain(otherwise.as_deref_mut())
+                .for_each(meter);
+        }
+        Term::Def(definitions, rest) => {
+            definitions.iter_mut().for_each(meter_definition);
+            meter(rest);
+        }
+        Term::Call(name, arguments) => {
+            arguments.iter_mut().for_each(meter);
+            if *name == "range" {
+                charge_each_output(term);
+            }
+        }
+        Term::Path(start, path) => {
+            meter(start);
+            for (part, _) in &mut path.0 {
+                match part {
+                    Part::Index(index) => meter(index),
+                    Part::Range(from, to) => from.iter_mut().chain(to).for_each(meter),
+                }
+            }
+        }
+    }
+}

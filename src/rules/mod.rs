@@ -1,0 +1,12 @@
+//! Schemas, filters and transforms: compiled once at load, and pure from then on.
+
+mod budget;
+mod jq;
+mod pattern;
+mod schema;
+mod target;
+
+pub use jq::{Expression, Subject};
+pub use pattern::TypePattern;
+pub use schema::{Schema, SchemaLoader};
+pub use target::{Target, plan};

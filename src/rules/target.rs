@@ -1,0 +1,143 @@
+//! Turns a route's `to` entries into the deliveries that one event needs.
+
+use std::sync::Arc;
+
+use http::{HeaderName, HeaderValue};
+use jaq_core::ValT;
+use jaq_json::Val;
+use sha2::{Digest, Sha256};
+
+use super::{
+    Expression, Subject, TypePattern,
+    budget::{self, MAX_OUTPUT},
+    jq::{Input, to_json},
+};
+use crate::event::Plan;
+
+/// SendGrid's largest batches hold about 2,500 events.
+const MAX_PARTS: usize = 5000;
+
+/// One entry of a route's `to`.
+#[derive(Default)]
+pub struct Target {
+    pub upstream: Arc<str>,
+    /// Counts the route's entries for the same upstream, from 0.
+    pub ordinal: u16,
+    /// Any type will do if this is empty.
+    pub events: Vec<TypePattern>,
+    pub split: Option<Expression>,
+    pub when: Option<Expression>,
+    pub transform: Option<Expression>,
+    pub order_by: Option<Arc<Expression>>,
+    pub set_headers: Vec<(HeaderName, HeaderValue)>,
+    pub drop_headers: Vec<HeaderName>,
+}
+
+impl Target {
+    pub fn has_expressions(&self) -> bool {
+        self.split.is_some() || self.when.is_some() || self.transform.is_some() || self.order_by.is_some()
+    }
+}
+
+/// The deliveries for one target. `item_types` are those of a batch's items, if it is one.
+/// Without `filtered`, `events` and `when` are passed over, because an operator chose the upstream.
+pub fn plan(
+    target: &Target,
+    subject: &Subject<'_>,
+    kind: Option<&str>,
+    item_types: &[Option<String>],
+    filtered: bool,
+) -> Vec<Plan> {
+    let mut planner = Planner { target, filtered, room: MAX_OUTPUT };
+    if !planner.wants(kind) && !item_types.iter().any(|kind| planner.wants(kind.as_deref())) {
+        return Vec::new();
+    }
+    if !target.has_expressions() {
+        return vec![planner.blank(0)];
+    }
+    budget::renew();
+    let whole = Input { subject, item: None, kind };
+    let Some(split) = &target.split else { return planner.part(0, whole).into_iter().collect() };
+    let items = match items(split, whole) {
+        Ok(items) => items,
+        Err(why) => return vec![Plan { failure: Some(format!("`split` failed: {why}")), ..planner.blank(0) }],
+    };
+    let typed = item_types.len() == items.len();
+    let plans = items.iter().enumerate().filter_map(|(part, item)| {
+        let kind = if typed { item_types[part].as_deref() } else { kind };
+        if typed && !planner.wants(kind) {
+            return None;
+        }
+        planner.part(part as u32, Input { subject, item: Some(item), kind })
+    });
+    plans.collect()
+}
+
+/// The expression's results, or the elements of its one result if that is an array.
+fn items(split: &Expression, whole: Input<'_>) -> Result<Vec<Val>, String> {
+    let results = split.run(whole, MAX_PARTS + 1)?;
+    let items = match results.as_slice() {
+        [Val::Arr(elements)] => elements.iter().take(MAX_PARTS + 1).cloned().collect(),
+        [Val::Null] => return Err("the expression gave null".into()),
+        _ => results,
+    };
+    if items.len() > MAX_PARTS {
+        return Err(format!("the batch has more than {MAX_PARTS} items"));
+    }
+    Ok(items)
+}
+
+struct Planner<'a> {
+    target: &'a Target,
+    filtered: bool,
+    /// Bytes of output still allowed, over all parts.
+    room: usize,
+}
+
+impl Planner<'_> {
+    fn wants(&self, kind: Option<&str>) -> bool {
+        let events = &self.target.events;
+        !self.filtered || events.is_empty() || events.iter().any(|pattern| pattern.matches(kind))
+    }
+
+    fn blank(&self, part: u32) -> Plan {
+        Plan { upstream: self.target.upstream.clone(), target: self.target.ordinal, part, ..Plan::default() }
+    }
+
+    fn part(&mut self, part: u32, input: Input<'_>) -> Option<Plan> {
+        let failure = |planner: &Self, why| Some(Plan { failure: Some(why), ..planner.blank(part) });
+        self.apply(part, input).unwrap_or_else(|why| failure(self, why))
+    }
+
+    fn apply(&mut self, part: u32, input: Input<'_>) -> Result<Option<Plan>, String> {
+        let target = self.target;
+        let failed = |key: &'static str| move |why: String| format!("`{key}` failed: {why}");
+        if let Some(when) = target.when.as_ref().filter(|_| self.filtered)
+            && !when.run(input, 100_000).map_err(failed("when"))?.iter().any(Val::as_bool)
+        {
+            return Ok(None);
+        }
+        let mut plan = self.blank(part);
+        if let Some(order_by) = &target.order_by {
+            let key = order_by.key_of(input).map_err(failed("order_by"))?;
+            plan.order_key = key.and_then(|key| Sha256::digest(key).first_chunk().copied()).map(u64::from_be_bytes);
+        }
+        let body = match (&target.transform, input.item) {
+            (Some(transform), _) => {
+                transform.one(input).and_then(|result| body_of(&result, self.room)).map_err(failed("transform"))?
+            }
+            (None, Some(item)) => to_json(item, self.room).map_err(failed("split"))?.into(),
+            (None, None) => return Ok(Some(plan)),
+        };
+        self.room -= body.len();
+        Ok(Some(Plan { body: Some(body.into()), ..plan }))
+    }
+}
+
+/// A string is sent as it is, so that a transform can make a form or plain text.
+fn body_of(result: &Val, room: usize) -> Result<Vec<u8>, String> {
+    match result {
+        Val::TStr(text) if text.len() <= room => Ok(text.to_vec()),
+        other => to_json(other, room).map(String::into_bytes),
+    }
+}
