@@ -1,0 +1,99 @@
+//! The key space: one tree, because only a batch within one tree is atomic.
+
+use crate::{
+    event::{EventId, Place, Timestamp},
+    journal::ledger::{Part, Slot},
+};
+
+pub type Key = Vec<u8>;
+
+pub const META: &[u8] = b"a";
+pub const DOCUMENTS: u8 = b'k';
+pub const MARKERS: u8 = b'm';
+/// Every pending delivery that has a place in line. Only the first of a line is also in `QUEUE`.
+pub const LINES: u8 = b'o';
+pub const PAGES: u8 = b'p';
+pub const QUEUE: u8 = b'q';
+pub const SUMMARIES: u8 = b's';
+pub const PARTS: u8 = b'v';
+/// Damaged pages, kept for inspection.
+pub const SET_ASIDE: u8 = b'x';
+
+/// sled rewrites a whole leaf of up to 16 keys every few writes. A leaf's worth of empty keys after
+/// each busy range keeps it from sharing a leaf with large values that never change.
+pub fn spacers() -> impl Iterator<Item = Key> {
+    [b'b', b'n', b't'].into_iter().flat_map(|prefix| (0..20).map(move |index| vec![prefix, index]))
+}
+
+pub fn of_event(prefix: u8, id: EventId) -> Key {
+    let mut key = Vec::with_capacity(32);
+    key.push(prefix);
+    key.extend(id.to_bytes());
+    key
+}
+
+pub fn event_of(key: &[u8]) -> Option<EventId> {
+    EventId::from_slice(key.get(1..17)?)
+}
+
+pub fn part(id: EventId, part: Part) -> Key {
+    let mut key = of_event(PARTS, id);
+    // The request's key is kept short enough for sled to hold it inline.
+    key.extend(&part.code().to_be_bytes()[2..if part == Part::Request { 3 } else { 8 }]);
+    key
+}
+
+pub fn part_code(key: &[u8]) -> Option<i64> {
+    Some(key.get(17..23)?.iter().fold(0, |code, byte| code << 8 | i64::from(*byte)))
+}
+
+pub fn document(name: &str) -> Key {
+    [&[DOCUMENTS], name.as_bytes()].concat()
+}
+
+pub fn marker_block(number: u32) -> Key {
+    [&[MARKERS][..], &number.to_be_bytes()].concat()
+}
+
+pub fn queue(upstream: &str, bulk: bool) -> Key {
+    [&[QUEUE], upstream.as_bytes(), &[0, bulk.into()]].concat()
+}
+
+pub fn queued(upstream: &str, slot: Slot, id: EventId, index: u32) -> Key {
+    [&queue(upstream, slot.bulk)[..], &slot.due.millis().to_be_bytes(), &id.to_bytes(), &index.to_be_bytes()].concat()
+}
+
+/// A key of `QUEUE`, taken apart.
+pub struct Queued<'k> {
+    pub upstream: &'k str,
+    pub bulk: bool,
+    pub due: Timestamp,
+    pub id: EventId,
+    pub index: u32,
+}
+
+pub fn parse_queued(key: &[u8]) -> Option<Queued<'_>> {
+    let (rest, index) = key.split_last_chunk()?;
+    let (rest, id) = rest.split_last_chunk::<16>()?;
+    let (rest, due) = rest.split_last_chunk()?;
+    let [QUEUE, upstream @ .., 0, bulk] = rest else { return None };
+    Some(Queued {
+        upstream: std::str::from_utf8(upstream).ok()?,
+        bulk: *bulk == 1,
+        due: Timestamp::from_millis(i64::from_be_bytes(*due)),
+        id: EventId::from_slice(id)?,
+        index: u32::from_be_bytes(*index),
+    })
+}
+
+pub fn line(upstream: &str, place: Place) -> Key {
+    [&[LINES], upstream.as_bytes(), &[0], &place.key.to_be_bytes()].concat()
+}
+
+pub fn in_line(upstream: &str, place: Place) -> Key {
+    [&line(upstream, place)[..], &place.position.to_be_bytes()].concat()
+}
+
+pub fn line_of(in_line: &[u8]) -> &[u8] {
+    &in_line[..in_line.len().saturating_sub(8)]
+}

@@ -1,0 +1,142 @@
+//! Duplicate markers, stored in blocks in order of arrival and found through an index in memory.
+//!
+//! As keys of their own they would land all over the tree, and every event would cost a page
+//! read and a page write. The index takes about 16 bytes a marker, less than sled keeps for a key.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{
+    disk::{Disk, Writes},
+    keys,
+};
+use crate::{
+    event::{MarkerKey, Timestamp},
+    journal::{Error, Marker, Result, record},
+};
+
+const BLOCK_SIZE: usize = 64;
+const BLOCKS_PER_SWEEP: usize = 16;
+
+#[derive(Default)]
+pub struct Markers {
+    /// The first 32 bits of a key, then the number of the block that holds it.
+    index: BTreeSet<u64>,
+    /// When half of each full block will have expired.
+    sweeps: BTreeSet<(Timestamp, u32)>,
+    newest_number: u32,
+    newest: Vec<Marker>,
+    newest_is_dirty: bool,
+    /// Older blocks changed since the last commit.
+    dirty: BTreeMap<u32, Vec<Marker>>,
+}
+
+fn entry(key: &MarkerKey, block: u32) -> u64 {
+    u64::from(u32::from_be_bytes([key[0], key[1], key[2], key[3]])) << 32 | u64::from(block)
+}
+
+fn half_life(block: &[Marker]) -> Timestamp {
+    let mut times: Vec<_> = block.iter().map(|marker| marker.expires).collect();
+    times.sort_unstable();
+    times.get(times.len() / 2).copied().unwrap_or_default()
+}
+
+/// A damaged block has been reported, and costs no more than some duplicates.
+pub fn decode_block(stored: &[u8]) -> Result<Vec<Marker>> {
+    record::decode(stored).or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(Vec::new()) } else { Err(error) })
+}
+
+impl Markers {
+    pub fn load(disk: &Disk) -> Result<Self> {
+        let (mut markers, mut entries) = (Self::default(), Vec::new());
+        for stored in disk.tree.scan_prefix([keys::MARKERS]) {
+            let (key, stored) = stored?;
+            let number = key.last_chunk().copied().map_or(0, u32::from_be_bytes);
+            let block = decode_block(&stored)?;
+            entries.extend(block.iter().map(|marker| entry(&marker.key, number)));
+            markers.sweeps.insert((half_life(&block), number));
+            markers.newest_number = number + 1;
+        }
+        markers.index = entries.into_iter().collect();
+        Ok(markers)
+    }
+
+    fn block(&self, disk: &Disk, number: u32) -> Result<Vec<Marker>> {
+        match self.dirty.get(&number) {
+            _ if number == self.newest_number => Ok(self.newest.clone()),
+            Some(block) => Ok(block.clone()),
+            None => match disk.tree.get(keys::marker_block(number)).map_err(Error::from) {
+                Ok(Some(stored)) => decode_block(&stored),
+                Ok(None) | Err(Error::Damaged(_)) => Ok(Vec::new()),
+                Err(error) => Err(error),
+            },
+        }
+    }
+
+    fn candidates(&self, key: &MarkerKey) -> Vec<u32> {
+        self.index.range(entry(key, 0)..=entry(key, u32::MAX)).map(|entry| *entry as u32).collect()
+    }
+
+    pub fn get(&self, disk: &Disk, key: &MarkerKey) -> Result<Option<Marker>> {
+        let mut found = Vec::new();
+        for number in self.candidates(key) {
+            found.extend(self.block(disk, number)?.into_iter().filter(|marker| marker.key == *key));
+        }
+        Ok(found.into_iter().max_by_key(|marker| marker.expires))
+    }
+
+    pub fn insert(&mut self, marker: Marker) {
+        if self.newest.len() == BLOCK_SIZE {
+            self.sweeps.insert((half_life(&self.newest), self.newest_number));
+            self.dirty.insert(self.newest_number, std::mem::take(&mut self.newest));
+            self.newest_number += 1;
+        }
+        self.index.insert(entry(&marker.key, self.newest_number));
+        self.newest.push(marker);
+        self.newest_is_dirty = true;
+    }
+
+    pub fn remove(&mut self, disk: &Disk, key: &MarkerKey) -> Result<()> {
+        self.candidates(key)
+            .into_iter()
+            .try_for_each(|number| self.retain(disk, number, |marker| marker.key != *key).map(drop))
+    }
+
+    /// Returns the half-life of what is left, if anything is.
+    fn retain(&mut self, disk: &Disk, number: u32, keep: impl Fn(&Marker) -> bool) -> Result<Option<Timestamp>> {
+        let (kept, dropped): (Vec<_>, Vec<_>) = self.block(disk, number)?.into_iter().partition(keep);
+        for marker in dropped {
+            self.index.remove(&entry(&marker.key, number));
+        }
+        // One that is kept may share its entry with one that was dropped.
+        self.index.extend(kept.iter().map(|marker| entry(&marker.key, number)));
+        let left = (!kept.is_empty()).then(|| half_life(&kept));
+        if number == self.newest_number {
+            (self.newest, self.newest_is_dirty) = (kept, true);
+        } else {
+            self.dirty.insert(number, kept);
+        }
+        Ok(left)
+    }
+
+    /// True if there may be more to do.
+    pub fn expire(&mut self, disk: &Disk, now: Timestamp) -> Result<bool> {
+        let due: Vec<_> = self.sweeps.range(..(now, 0)).take(BLOCKS_PER_SWEEP).copied().collect();
+        for &(time, number) in &due {
+            self.sweeps.remove(&(time, number));
+            let left = self.retain(disk, number, |marker| marker.expires > now)?;
+            self.sweeps.extend(left.map(|time| (time, number)));
+        }
+        Ok(due.len() == BLOCKS_PER_SWEEP)
+    }
+
+    pub fn flush(&mut self, writes: &mut Writes) {
+        let newest = std::mem::take(&mut self.newest_is_dirty).then_some((&self.newest_number, &self.newest));
+        for (number, block) in self.dirty.iter().chain(newest) {
+            match block.is_empty() {
+                true => writes.remove(keys::marker_block(*number)),
+                false => writes.put(keys::marker_block(*number), &record::encode(block)),
+            }
+        }
+        self.dirty.clear();
+    }
+}

@@ -1,0 +1,227 @@
+//! Each upstream's queue: on disk, with a short stretch in memory in front of it.
+//!
+//! A new delivery normally goes straight to its upstream and is settled within milliseconds, so
+//! it gets no queue key at all. Its state on disk says that it is pending, which is enough to
+//! queue it after a crash. One that waits for more than a second is written to the queue.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+
+use super::{
+    disk::{Disk, Writes},
+    keys::{self, Key},
+};
+use crate::{
+    event::{EventId, Timestamp},
+    journal::{
+        Job, Result,
+        ledger::{Move, Slot},
+    },
+};
+
+const MAX_FRESH: usize = 1024;
+const MAX_FRESH_BYTES: u64 = 8 << 20;
+const MAX_FRESH_AGE: Duration = Duration::from_secs(1);
+/// New deliveries do not overtake a queue on disk that is further behind than this.
+const MAX_LAG: Duration = Duration::from_millis(250);
+
+pub type DeliveryId = (EventId, u32);
+
+/// What the writer and the claimers share about one upstream. Arrays are live first, then bulk.
+#[derive(Default)]
+pub struct Queue {
+    pub paused: bool,
+    fresh: VecDeque<Job>,
+    fresh_bytes: u64,
+    pub claimed: HashSet<DeliveryId>,
+    /// At the head of their lines by a write that is not yet durable.
+    pub embargoed: HashSet<DeliveryId>,
+    /// Nothing unclaimed on disk is due before this. The default makes the first claim look.
+    pub next_due: [Timestamp; 2],
+    /// The earliest due time written since a claimer began to look.
+    pub written_due: [Timestamp; 2],
+}
+
+#[derive(Default)]
+pub struct Queues(Mutex<HashMap<Arc<str>, Queue>>);
+
+impl Queues {
+    pub fn with<T>(&self, upstream: &str, act: impl FnOnce(&mut Queue) -> T) -> T {
+        let mut queues = self.0.lock();
+        match queues.get_mut(upstream) {
+            Some(queue) => act(queue),
+            None => act(queues.entry(upstream.into()).or_default()),
+        }
+    }
+
+    /// Forgets all but the claims, whose results may still come.
+    pub fn reset(&self) {
+        for queue in self.0.lock().values_mut() {
+            *queue = Queue { claimed: std::mem::take(&mut queue.claimed), ..Queue::default() };
+        }
+    }
+
+    /// Ends a claim whose result could not be stored, so that the delivery is tried again.
+    pub fn abandon(&self, upstream: &str, delivery: DeliveryId) {
+        self.with(upstream, |queue| {
+            queue.claimed.remove(&delivery);
+            (queue.next_due, queue.written_due) = Default::default();
+        });
+    }
+}
+
+impl Queue {
+    pub fn oldest_fresh(&self) -> Option<Timestamp> {
+        self.fresh.front().map(|job| job.delivery.due)
+    }
+
+    fn pop_fresh(&mut self) -> Option<Job> {
+        self.fresh.pop_front().inspect(|job| self.fresh_bytes -= weight(job))
+    }
+
+    pub fn claim_fresh(&mut self, limit: usize) -> Vec<Job> {
+        let jobs: Vec<_> = std::iter::from_fn(|| self.pop_fresh()).take(limit).collect();
+        self.claimed.extend(jobs.iter().map(|job| (job.id, job.index)));
+        jobs
+    }
+
+    pub fn wait(&self, now: Timestamp) -> Option<Duration> {
+        let due = self.next_due.into_iter().chain(self.oldest_fresh()).min();
+        due.filter(|due| *due < Timestamp::NEVER).map(|due| due.since(now))
+    }
+}
+
+/// Headers keep the buffer that they were read into alive.
+fn weight(job: &Job) -> u64 {
+    job.request.as_ref().map_or(0, |_| job.body_size + 4096)
+}
+
+/// The writer's side: turns moves into keys, and tells claimers once those are durable.
+#[derive(Default)]
+pub struct Scheduler {
+    /// Pending deliveries that have no queue key: waiting in memory, or claimed from there.
+    unwritten: BTreeSet<DeliveryId>,
+    fresh: Vec<Job>,
+    written: Vec<Key>,
+    lines: BTreeSet<Key>,
+}
+
+impl Scheduler {
+    /// No event before this one has a pending delivery without a queue key.
+    pub fn floor(&self) -> Option<EventId> {
+        self.unwritten.first().map(|(id, _)| *id)
+    }
+
+    /// `job` is given for a delivery of an event that has just arrived.
+    pub fn apply(&mut self, queues: &Queues, writes: &mut Writes, change: &Move, job: Option<Job>, now: Timestamp) {
+        let Move { upstream, id, index, .. } = change;
+        if let Some(from) = change.from {
+            if let Some(place) = from.place {
+                writes.remove(keys::in_line(upstream, place));
+                self.lines.insert(keys::line(upstream, place));
+            } else if !self.unwritten.remove(&(*id, *index)) {
+                writes.remove(keys::queued(upstream, from, *id, *index));
+            } else {
+                queues.with(upstream, |queue| {
+                    if !queue.claimed.contains(&(*id, *index)) {
+                        queue.fresh.retain(|job| (job.id, job.index) != (*id, *index));
+                        queue.fresh_bytes = queue.fresh.iter().map(weight).sum();
+                    }
+                });
+            }
+        }
+        let Some(to) = change.to else { return };
+        let has_room = |queue: &mut Queue| {
+            !queue.paused
+                && queue.fresh.len() < MAX_FRESH
+                && queue.fresh_bytes < MAX_FRESH_BYTES
+                && queue.next_due[0] + MAX_LAG > now
+        };
+        if let Some(place) = to.place {
+            writes.put(keys::in_line(upstream, place), &keys::queued(upstream, to, *id, *index));
+            self.lines.insert(keys::line(upstream, place));
+        } else if let Some(job) = job.filter(|_| self.fresh.len() < MAX_FRESH && queues.with(upstream, has_room)) {
+            self.unwritten.insert((*id, *index));
+            self.fresh.push(job);
+        } else {
+            self.enqueue(writes, keys::queued(upstream, to, *id, *index));
+        }
+    }
+
+    fn enqueue(&mut self, writes: &mut Writes, key: Key) {
+        self.written.push(key.clone());
+        writes.put(key, &[]);
+    }
+
+    /// Moves to disk what has waited too long in memory.
+    pub fn spill(&mut self, queues: &Queues, writes: &mut Writes, now: Timestamp) {
+        for (upstream, queue) in queues.0.lock().iter_mut() {
+            while queue.oldest_fresh().is_some_and(|due| due + MAX_FRESH_AGE < now) {
+                if let Some(job) = queue.pop_fresh()
+                    && let Some(slot) = Slot::of(&job.delivery)
+                {
+                    self.unwritten.remove(&(job.id, job.index));
+                    self.enqueue(writes, keys::queued(upstream, slot, job.id, job.index));
+                }
+            }
+        }
+    }
+
+    /// Puts the first of each changed line in the queue, in place of the one that was first.
+    pub fn advance_lines(&mut self, disk: &Disk, queues: &Queues, writes: &mut Writes) -> Result<()> {
+        let mut heads = Vec::new();
+        for line in std::mem::take(&mut self.lines) {
+            let changes = writes.0.range(line.clone()..).take_while(|(key, _)| key.starts_with(&line));
+            let mut members: BTreeMap<_, _> = changes.map(|(key, value)| (key.clone(), value.clone())).collect();
+            let mut old_head = None;
+            for stored in disk.tree.scan_prefix(&line) {
+                let (key, queued) = stored?;
+                old_head.get_or_insert(queued.to_vec());
+                if members.entry(key.to_vec()).or_insert(Some(queued)).is_some() {
+                    break;
+                }
+            }
+            old_head.into_iter().for_each(|key| writes.remove(key));
+            heads.extend(members.into_values().flatten().next());
+        }
+        for head in heads {
+            if let Some(queued) = keys::parse_queued(&head) {
+                queues.with(queued.upstream, |queue| queue.embargoed.insert((queued.id, queued.index)));
+            }
+            self.enqueue(writes, head.to_vec());
+        }
+        Ok(())
+    }
+
+    /// After the sync. Calls `ring` for upstreams with new work.
+    pub fn publish(&mut self, queues: &Queues, settled: &[(Arc<str>, EventId, u32)], ring: impl Fn(&str)) {
+        let mut rung = BTreeSet::new();
+        for (upstream, id, index) in settled {
+            queues.with(upstream, |queue| queue.claimed.remove(&(*id, *index)));
+        }
+        let written = std::mem::take(&mut self.written);
+        for queued in written.iter().filter_map(|key| keys::parse_queued(key)) {
+            let class = usize::from(queued.bulk);
+            queues.with(queued.upstream, |queue| {
+                queue.embargoed.remove(&(queued.id, queued.index));
+                queue.next_due[class] = queue.next_due[class].min(queued.due);
+                queue.written_due[class] = queue.written_due[class].min(queued.due);
+            });
+            rung.insert(Arc::from(queued.upstream));
+        }
+        for job in self.fresh.drain(..) {
+            let upstream = job.delivery.upstream.clone();
+            queues.with(&upstream, |queue| {
+                queue.fresh_bytes += weight(&job);
+                queue.fresh.push_back(job);
+            });
+            rung.insert(upstream);
+        }
+        rung.iter().for_each(|upstream| ring(upstream));
+    }
+}
