@@ -1,0 +1,151 @@
+//! Turns `gateway.toml` into checked, ready-to-use routes and upstreams.
+//!
+//! Loading reads secrets, certificates and schemas too, and binds nothing, so `postern check`
+//! finds whatever start-up would. It blocks: call it off the runtime.
+
+mod files;
+mod problem;
+mod reader;
+mod route;
+mod route_provider;
+mod sections;
+mod server;
+mod upstream;
+mod values;
+
+use std::{collections::BTreeMap, path::Path, sync::Arc};
+
+pub use files::Files;
+pub use problem::Problems;
+pub use route::{Dedupe, Route};
+pub use sections::{Access, Admin, AlertFormat, Alerts, JournalSettings, Location, Log, Token};
+pub use server::{Acme, AddressRules, Server, Tls};
+pub use upstream::{Backoff, Breaker, Destination, ProviderSignature, Retry, Upstream};
+pub use values::suggest;
+
+use self::reader::{Context, Section};
+use crate::rules::SchemaLoader;
+
+const SECTIONS: &[&str] = &["server", "admin", "journal", "log", "alerts", "providers", "routes", "upstreams"];
+
+pub struct Config {
+    pub server: Server,
+    pub admin: Admin,
+    pub journal: JournalSettings,
+    pub log: Log,
+    pub alerts: Option<Alerts>,
+    pub routes: BTreeMap<Arc<str>, Arc<Route>>,
+    pub upstreams: BTreeMap<Arc<str>, Arc<Upstream>>,
+    /// Risky set-ups that are allowed.
+    pub warnings: Problems,
+    /// Every file that it was made from.
+    pub files: Files,
+}
+
+impl Config {
+    pub fn load(file: &Path) -> Result<Self, Problems> {
+        let mut own = Files::default();
+        own.note(file.to_owned());
+        let mut config = Self::parse(file, &reader::read_text(file)?)?;
+        config.files.merge(own);
+        Ok(config)
+    }
+
+    /// Relative paths in `text` start at `file`'s folder.
+    pub fn parse(file: &Path, text: &str) -> Result<Self, Problems> {
+        let (config, warnings, files) = reader::read(file, text, SECTIONS, Self::read)?;
+        Ok(Self { warnings, files, ..config })
+    }
+
+    fn read(root: &Section<'_>, context: &Context<'_>) -> Self {
+        let server = Server::read(root);
+        let journal = JournalSettings::read(root);
+        let admin = Admin::read(root, &journal);
+        if admin.listen == server.listen && admin.listen.port() != 0 {
+            root.report(
+                "admin",
+                "the admin API needs a listener of its own",
+                "give `admin.listen` another port than `server.listen`",
+            );
+        }
+        let declared = root.named("upstreams");
+        let upstreams = declared
+            .iter()
+            .filter_map(|(name, node)| Some((name.clone(), Arc::new(Upstream::read(name, node)?))))
+            .collect();
+        let (schemes, schemas) = (route_provider::read_schemes(root), SchemaLoader::default());
+        let names = declared.iter().map(|(name, _)| name.clone()).collect();
+        let surroundings = route::Surroundings {
+            server: &server,
+            schemes: &schemes,
+            schemas: &schemas,
+            upstreams: Some((&names, &upstreams)),
+        };
+        let routes = route::read_all(root, &surroundings);
+        schemas.finish().into_iter().for_each(|path| context.note_file(path));
+        for (name, node) in &declared {
+            let is_used = |route: &Arc<Route>| route.targets.iter().any(|target| target.upstream == *name);
+            if !context.has_errors() && !routes.values().any(is_used) {
+                node.warn("no route sends to this upstream", "add it to a route's `to`, unless it is only for replays");
+            }
+        }
+        Self {
+            log: Log::read(root),
+            alerts: Alerts::read(root),
+            server,
+            admin,
+            journal,
+            routes,
+            upstreams,
+            warnings: Problems::default(),
+            files: Files::default(),
+        }
+    }
+
+    /// The keys whose change takes effect only at the next start.
+    pub fn needs_restart(&self, running: &Self) -> Vec<&'static str> {
+        let uses_url = [self, running].iter().any(|config| matches!(config.journal.location, Location::Postgres(_)));
+        let changes = [
+            ("server.listen", self.server.listen != running.server.listen),
+            ("server.max_connections", self.server.max_connections != running.server.max_connections),
+            ("server.max_buffered", self.server.max_buffered != running.server.max_buffered),
+            ("admin.listen", self.admin.listen != running.admin.listen),
+            (if uses_url { "journal.url" } else { "journal.path" }, self.journal.location != running.journal.location),
+            ("log.format", self.log.json != running.log.json),
+            ("log.level", self.log.level != running.log.level),
+        ];
+        changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+    }
+}
+
+/// Only what is needed to reach the admin API, so an operator's shell needs no route's secret.
+pub fn load_admin(file: &Path) -> Result<Admin, Problems> {
+    let read = |root: &Section<'_>, _: &Context<'_>| Admin::read(root, &JournalSettings::read_folder_only(root));
+    Ok(reader::read(file, &reader::read_text(file)?, SECTIONS, read)?.0)
+}
+
+pub fn load_journal(file: &Path) -> Result<JournalSettings, Problems> {
+    Ok(reader::read(file, &reader::read_text(file)?, SECTIONS, |root, _| JournalSettings::read(root))?.0)
+}
+
+/// One route without its `to`, and the listener in front of it.
+pub fn load_route(file: &Path, name: &str) -> Result<(Server, Route), Problems> {
+    let read = |root: &Section<'_>, _: &Context<'_>| {
+        let (server, schemes, schemas) =
+            (Server::read(root), route_provider::read_schemes(root), SchemaLoader::default());
+        let surroundings =
+            route::Surroundings { server: &server, schemes: &schemes, schemas: &schemas, upstreams: None };
+        let declared = root.named("routes");
+        let Some((name, node)) = declared.iter().find(|(declared, _)| **declared == *name) else {
+            root.report(
+                "routes",
+                format!("there is no route `{name}`"),
+                values::suggest(name, declared.iter().map(|(name, _)| &**name)),
+            );
+            return None;
+        };
+        let route = Route::read(name, node, &surroundings)?;
+        Some((server, route))
+    };
+    reader::read(file, &reader::read_text(file)?, SECTIONS, read)?.0.ok_or_else(Problems::default)
+}

@@ -1,0 +1,352 @@
+//! `[routes.NAME]`.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    num::NonZeroU32,
+    sync::Arc,
+    time::Duration,
+};
+
+use http::Method;
+
+use super::{
+    AddressRules, Server, Upstream,
+    reader::{Node, Section},
+    route_provider::{self, Schemes},
+    values::suggest,
+};
+use crate::{
+    event::Request,
+    journal::Cap,
+    net::ClientRule,
+    provider::{Provider, Reply, fetch::KeyCache},
+    rules::{Expression, Schema, SchemaLoader, Target, TypePattern},
+    units::{Rate, RateLimit},
+};
+
+const KEYS: &[&str] = &[
+    "path",
+    "provider",
+    "secret",
+    "public_key",
+    "jwks_url",
+    "ca_file",
+    "tolerance",
+    "public_url",
+    "options",
+    "methods",
+    "allow_ips",
+    "deny_ips",
+    "client_ca",
+    "client_names",
+    "rate_limit",
+    "max_body",
+    "schema",
+    "schemas",
+    "on_invalid",
+    "dedupe",
+    "reply",
+    "unverified",
+    "quiet_after",
+    "to",
+];
+const TARGET_KEYS: &[&str] = &["upstream", "events", "split", "when", "transform", "headers", "drop_headers"];
+const DAY: Duration = Duration::from_secs(86_400);
+
+pub struct Route {
+    pub name: Arc<str>,
+    /// Without a final slash.
+    pub path: String,
+    pub provider_name: String,
+    pub provider: Arc<Provider>,
+    pub keys: KeyCache,
+    /// The route's own public URL, or else the server's, to which a request's path is added.
+    own_url: Option<String>,
+    server_url: Option<String>,
+    pub methods: Vec<Method>,
+    pub addresses: AddressRules,
+    pub client_rule: Option<ClientRule>,
+    pub rate_limit: Option<RateLimit>,
+    pub max_body: usize,
+    /// Most specific first; a route's `schema` is the last, as `*`.
+    schemas: Vec<(TypePattern, Arc<Schema>)>,
+    /// Answer 200 to a payload that fails its schema.
+    pub accept_invalid: bool,
+    pub dedupe: Dedupe,
+    pub dedupe_window: Duration,
+    reply: Option<Reply>,
+    pub unverified_cap: Cap,
+    pub unverified_rate: RateLimit,
+    pub quiet_after: Option<Duration>,
+    pub targets: Vec<Target>,
+}
+
+pub enum Dedupe {
+    ProviderId,
+    By(Expression),
+    Off,
+}
+
+type Upstreams<'a> = (&'a BTreeSet<Arc<str>>, &'a BTreeMap<Arc<str>, Arc<Upstream>>);
+
+pub struct Surroundings<'a> {
+    pub server: &'a Server,
+    pub schemes: &'a Schemes,
+    pub schemas: &'a SchemaLoader,
+    /// Those declared, and those of them that could be read. `None` leaves `to` unread.
+    pub upstreams: Option<Upstreams<'a>>,
+}
+
+pub fn read_all(root: &Section<'_>, surroundings: &Surroundings<'_>) -> BTreeMap<Arc<str>, Arc<Route>> {
+    let declared = root.named("routes");
+    if declared.is_empty() {
+        root.report(
+            "routes",
+            "there are no routes",
+            "add a [routes.NAME] table; `postern init` writes a config to start from",
+        );
+    }
+    let (mut routes, mut paths) = (BTreeMap::new(), BTreeMap::new());
+    for (name, node) in declared {
+        let Some(route) = Route::read(&name, &node, surroundings) else { continue };
+        if let Some(other) = paths.insert(route.path.clone(), name.clone()) {
+            node.report(format!("its path is also that of the route `{other}`"), "give each route a `path` of its own");
+        }
+        routes.insert(name, Arc::new(route));
+    }
+    routes
+}
+
+impl Route {
+    pub(super) fn read(name: &Arc<str>, node: &Node<'_>, surroundings: &Surroundings<'_>) -> Option<Self> {
+        let (section, server) = (node.section(KEYS), surroundings.server);
+        let path = section.read("path", read_path).unwrap_or_else(|| format!("/hooks/{name}"));
+        let own_url = section.read("public_url", Node::public_url);
+        let methods = section.get("methods").map(|node| node.list(read_method));
+        let (addresses, client_rule) = (AddressRules::read(&section), read_client_rule(&section, server));
+        let rate_limit = section.read("rate_limit", |node| node.rate_limit(|rate| rate.count));
+        let max_body = section.read("max_body", |node| node.size(1..=256 << 20));
+        let schemas = read_schemas(&section, surroundings.schemas);
+        let accept_invalid = section.read("on_invalid", |node| node.choice(&[("reject", false), ("accept", true)]));
+        let (dedupe, window) = section.read("dedupe", read_dedupe).unwrap_or((Dedupe::ProviderId, None));
+        let reply = section.read("reply", read_reply);
+        let (unverified_cap, unverified_rate) = read_unverified(&section);
+        let quiet_after = section.read("quiet_after", Node::duration);
+        let targets = surroundings.upstreams.map(|upstreams| read_targets(&section, upstreams)).unwrap_or_default();
+        let keys = KeyCache::new(section.trust());
+
+        let (provider_name, provider) = route_provider::read(&section, surroundings.schemes)?;
+        let scheme = provider.scheme.clone();
+        if scheme.checks.is_empty()
+            && client_rule.is_none()
+            && !addresses.has_allowlist()
+            && !server.addresses.has_allowlist()
+        {
+            section.warn(
+                "provider",
+                "anyone who can reach this route can send to its upstreams",
+                "add `allow_ips` or `client_ca`, or use a provider that signs",
+            );
+        }
+        if scheme.signs_url() && own_url.is_none() && server.public_url.is_none() {
+            section.warn(
+                "provider",
+                format!("{provider_name} signs the URL, which will be guessed from each request"),
+                "set `public_url` on the server or the route",
+            );
+        }
+        let of_scheme =
+            || scheme.methods.iter().filter_map(|method| method.to_ascii_uppercase().parse().ok()).collect();
+        Some(Self {
+            name: name.clone(),
+            path,
+            provider_name,
+            provider: Arc::new(provider),
+            keys,
+            own_url,
+            server_url: server.public_url.clone(),
+            methods: methods.unwrap_or_else(of_scheme),
+            addresses,
+            client_rule,
+            rate_limit,
+            max_body: max_body.unwrap_or(scheme.max_body.min(256 << 20)) as usize,
+            schemas,
+            accept_invalid: accept_invalid.unwrap_or(false),
+            dedupe,
+            dedupe_window: window.unwrap_or((scheme.retry_period.unwrap_or_default() + DAY).max(7 * DAY)),
+            reply,
+            unverified_cap,
+            unverified_rate,
+            quiet_after,
+            targets,
+        })
+    }
+
+    /// The URL that the sender used, without the query.
+    pub fn base_url(&self, request: &Request) -> String {
+        self.own_url.clone().unwrap_or_else(|| {
+            [self.server_url.as_ref().unwrap_or(&request.origin), &request.path].map(String::as_str).concat()
+        })
+    }
+
+    pub fn url(&self, request: &Request) -> String {
+        let url = self.base_url(request);
+        match &request.query {
+            Some(query) => format!("{url}?{query}"),
+            None => url,
+        }
+    }
+
+    pub fn has_schemas(&self) -> bool {
+        !self.schemas.is_empty()
+    }
+
+    pub fn schema_for(&self, kind: Option<&str>) -> Option<&Schema> {
+        self.schemas.iter().find(|(pattern, _)| pattern.matches(kind)).map(|(_, schema)| &**schema)
+    }
+
+    pub fn reply(&self) -> Option<&Reply> {
+        self.reply.as_ref().or(self.provider.scheme.reply.as_ref())
+    }
+
+    pub fn target(&self, upstream: &str, ordinal: u16) -> Option<&Target> {
+        self.targets.iter().find(|target| *target.upstream == *upstream && target.ordinal == ordinal)
+    }
+}
+
+fn read_path(node: &Node<'_>) -> Option<String> {
+    let path = node.text()?.trim();
+    let is_plain =
+        path.starts_with('/') && !path.contains(['?', '#']) && path.bytes().all(|byte| byte.is_ascii_graphic());
+    if !is_plain {
+        return node.error(
+            "this is not a URL path",
+            "start it with `/`, leave out the query, and percent-encode spaces and accents",
+        );
+    }
+    Some(path.trim_end_matches('/').to_owned())
+}
+
+fn read_method(node: &Node<'_>) -> Option<Method> {
+    let methods = ["POST", "PUT", "PATCH", "DELETE", "GET"].map(|name| (name, name));
+    node.choice(&methods)?.parse().ok()
+}
+
+fn read_client_rule(route: &Section<'_>, server: &Server) -> Option<ClientRule> {
+    let names = route.list("client_names", |node| node.text().map(str::to_owned));
+    route.get("client_ca").or_else(|| route.get("client_names"))?;
+    let node =
+        route.require("client_ca", "`client_names` are checked in certificates that this authority has issued")?;
+    if server.tls.is_none() && !route.context.has_errors() {
+        node.report("client certificates need TLS to end here", "add [server.tls]");
+    }
+    node.check(ClientRule::new(&node.file_text()?, names))
+}
+
+fn read_schemas(route: &Section<'_>, loader: &SchemaLoader) -> Vec<(TypePattern, Arc<Schema>)> {
+    let mut by_type = Vec::new();
+    // An unquoted key such as invoice.paid is a nested table in TOML, and means the same here.
+    let mut tables: Vec<_> = route.get("schemas").map(|node| (String::new(), node)).into_iter().collect();
+    while let Some((stem, table)) = tables.pop() {
+        for (name, node) in table.entries() {
+            match node.value.is_table() {
+                true => tables.push((format!("{stem}{name}."), node)),
+                false => by_type.push((TypePattern(format!("{stem}{name}")), node)),
+            }
+        }
+    }
+    by_type.sort_by_key(|(pattern, _)| std::cmp::Reverse(pattern.specificity()));
+    by_type.extend(route.get("schema").map(|node| (TypePattern("*".into()), node)));
+    by_type.into_iter().filter_map(|(pattern, node)| Some((pattern, node.check(loader.load(&node.file()?))?))).collect()
+}
+
+fn read_dedupe(node: &Node<'_>) -> Option<(Dedupe, Option<Duration>)> {
+    let by = |node: &Node<'_>| match node.value.as_str() {
+        _ if node.is_off() => Some(Dedupe::Off),
+        _ if node.is_on() => Some(Dedupe::ProviderId),
+        Some(word) if word.eq_ignore_ascii_case("provider") => Some(Dedupe::ProviderId),
+        _ => node.expression().map(Dedupe::By),
+    };
+    if !node.value.is_table() {
+        return Some((by(node)?, None));
+    }
+    let section = node.section(&["by", "window"]);
+    Some((section.read("by", by).unwrap_or(Dedupe::ProviderId), section.read("window", Node::duration)))
+}
+
+fn read_reply(node: &Node<'_>) -> Option<Reply> {
+    let reply: Result<Reply, _> =
+        node.to_value()?.try_into().map_err(|error: toml::de::Error| error.message().to_owned());
+    node.check(reply.and_then(|reply| reply.lint().map(|()| reply)))
+}
+
+fn read_unverified(route: &Section<'_>) -> (Cap, RateLimit) {
+    let section = route.section("unverified", &["max_count", "max_size", "rate_limit"]);
+    let cap = Cap {
+        max_count: section.read("max_count", |node| node.number(0..=u32::MAX)).unwrap_or(10_000).into(),
+        max_size: section.read("max_size", |node| node.size(0..=1 << 40)).unwrap_or(64 << 20),
+    };
+    let count = |count| NonZeroU32::new(count).unwrap_or(NonZeroU32::MIN);
+    let usual = RateLimit { rate: Rate { count: count(50), period: Duration::from_secs(1) }, burst: count(1000) };
+    if section.get("rate_limit").is_some_and(|node| node.is_off()) {
+        section.report(
+            "rate_limit",
+            "strangers' writes must have a limit",
+            "give a rate, or set max_count = 0 to store none",
+        );
+    }
+    (cap, section.read("rate_limit", |node| node.rate_limit(|rate| rate.count)).unwrap_or(usual))
+}
+
+fn read_targets(route: &Section<'_>, upstreams: Upstreams<'_>) -> Vec<Target> {
+    let Some(to) = route.require("to", "add to = [\"NAME\"], naming an [upstreams.NAME] table") else {
+        return Vec::new();
+    };
+    if to.items().is_empty() {
+        to.warn("events are stored as ignored and go nowhere", "name an upstream, then replay them");
+    }
+    let mut targets: Vec<Target> = Vec::new();
+    for node in to.items() {
+        let Some(mut target) = read_target(&node, upstreams) else { continue };
+        target.ordinal = targets.iter().filter(|earlier| earlier.upstream == target.upstream).count() as u16;
+        if target.ordinal > 0 && node.value.is_str() {
+            node.warn("this upstream is listed twice, so it gets events twice", "remove one entry");
+        }
+        targets.push(target);
+    }
+    targets
+}
+
+fn read_target(node: &Node<'_>, (declared, upstreams): Upstreams<'_>) -> Option<Target> {
+    let (name, rules) = match node.value.is_table() {
+        false => (node.clone(), Target::default()),
+        true => {
+            let section = node.section(TARGET_KEYS);
+            if section.get("events").is_some_and(|events| events.items().is_empty()) {
+                section.report("events", "the list is empty", "name some types, or leave the key out to take all");
+            }
+            let split = |node: &Node<'_>| match node.value.as_bool() {
+                Some(split) => Expression::compile(".").ok().filter(|_| split),
+                None => node.expression(),
+            };
+            let rules = Target {
+                events: section.list("events", |node| Some(TypePattern(node.text()?.trim().to_owned()))),
+                split: section.read("split", split),
+                when: section.read("when", Node::expression),
+                transform: section.read("transform", Node::expression),
+                set_headers: section.read("headers", Node::headers).unwrap_or_default(),
+                drop_headers: section.list("drop_headers", |node| node.header_name(node.text()?)),
+                ..Target::default()
+            };
+            (section.require("upstream", "add upstream = \"NAME\"")?, rules)
+        }
+    };
+    let written = name.text()?;
+    if !declared.contains(written) {
+        let message =
+            format!("there is no upstream `{}`", crate::text::clip(written.split('/').next().unwrap_or_default(), 64));
+        return name.error(message, suggest(written, declared.iter().map(|name| &**name)));
+    }
+    let upstream = upstreams.get(written)?;
+    Some(Target { upstream: upstream.name.clone(), order_by: upstream.order_by.clone(), ..rules })
+}

@@ -1,0 +1,167 @@
+//! `[providers.NAME]`, and the keys by which a route binds a scheme.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use secrecy::ExposeSecret;
+
+use super::{
+    reader::{Node, Section},
+    values::suggest,
+};
+use crate::provider::{self, Credentials, Provider, Scheme, keys};
+
+/// By name in lower case. `None` is one whose mistakes have been reported.
+pub type Schemes = BTreeMap<String, Option<Arc<Scheme>>>;
+
+pub fn read_schemes(root: &Section<'_>) -> Schemes {
+    root.named("providers").into_iter().map(|(name, node)| (provider::normal_name(&name), read_scheme(&node))).collect()
+}
+
+fn read_scheme(node: &Node<'_>) -> Option<Arc<Scheme>> {
+    let entries = node.entries();
+    let at = |key: &str| entries.iter().find(|(name, _)| *name == key).map(|(_, node)| node);
+    let mut table = match at("extends") {
+        Some(base) => {
+            let name = provider::normal_name(base.text()?);
+            provider::preset_table(&name).or_else(|| {
+                base.error("there is no such preset", suggest(&name, provider::preset_names().into_iter()))
+            })?
+        }
+        None => toml::Table::new(),
+    };
+    for (key, value) in entries.iter().filter(|(key, _)| *key != "extends") {
+        table.insert((*key).to_owned(), value.to_value()?);
+    }
+    match Scheme::from_table(table) {
+        Ok(scheme) if scheme.checks.is_empty() && at("extends").is_none() => node.error(
+            "this provider has no `check`, so it would verify nothing",
+            "add one, or use extends = \"none\" to mean that",
+        ),
+        Ok(scheme) => Some(Arc::new(scheme)),
+        Err((key, why)) => at(&key).unwrap_or(node).error(why, "docs/schemes.md describes the language"),
+    }
+}
+
+/// The provider's name, and its scheme bound to the route's keys.
+pub fn read(route: &Section<'_>, schemes: &Schemes) -> Option<(String, Provider)> {
+    let node = route.require("provider", "name a preset such as \"github\", or write \"none\" to verify nothing")?;
+    let name = provider::normal_name(node.text()?);
+    let scheme = match schemes.get(&name) {
+        Some(own) => own.clone()?,
+        None => provider::preset(&name).or_else(|| {
+            let known = provider::preset_names().into_iter().chain(schemes.keys().map(String::as_str));
+            node.error(format!("there is no provider `{}`", crate::text::clip(&name, 24)), suggest(&name, known))
+        })?,
+    };
+    check_key_kinds(route, &name, &scheme);
+
+    let public_key = |node: &Node<'_>| {
+        let found = node.check(keys::parse(node.secret()?.expose_secret()))?;
+        if found.iter().any(|key| scheme.takes(key)) || !scheme.takes_public_key() {
+            return Some(found);
+        }
+        node.error(
+            format!("this is not the kind of key that {name} signs with"),
+            "copy the verification key from the provider",
+        )
+    };
+    let jwks_url = |node: &Node<'_>| {
+        let endpoint = node.endpoint()?;
+        if !endpoint.is_https && !endpoint.is_loopback() {
+            return node.error("whoever can alter plain HTTP could supply their own keys", "use an https:// URL");
+        }
+        node.secret().map(|url| url.expose_secret().to_owned())
+    };
+    let tolerance = match route.get("tolerance") {
+        None => scheme.tolerance,
+        Some(node) if !scheme.signs_time() => {
+            node.error(format!("{name} signs no time, so there is no age to check"), "leave it out")
+        }
+        Some(node) if node.is_off() => {
+            node.warn(
+                "a captured request stays valid for ever",
+                "only duplicate detection stops it from being sent again",
+            );
+            None
+        }
+        Some(node) => node.duration(),
+    };
+    let credentials = Credentials {
+        secrets: route.list("secret", Node::key),
+        public_keys: route.list("public_key", public_key).concat(),
+        jwks_url: route.read("jwks_url", jwks_url).or_else(|| scheme.jwks_url.clone()),
+        options: read_options(route, &name, &scheme),
+        tolerance,
+    };
+    match Provider::new(scheme, credentials) {
+        Ok(provider) => Some((name, provider)),
+        Err(why) => route.get("secret")?.error(why, "copy it whole from the provider"),
+    }
+}
+
+fn check_key_kinds(route: &Section<'_>, name: &str, scheme: &Scheme) {
+    let takes_jwks = scheme.takes_public_key() && !scheme.names_its_key();
+    let kinds =
+        [("secret", scheme.takes_secret()), ("public_key", scheme.takes_public_key()), ("jwks_url", takes_jwks)];
+    let taken: Vec<_> = kinds.iter().filter(|(_, taken)| *taken).map(|(key, _)| format!("`{key}`")).collect();
+    let wanted =
+        if taken.is_empty() { "it takes no key".to_owned() } else { format!("it takes {}", taken.join(" or ")) };
+    let is_given = |key| route.get(key).is_some_and(|node| !node.items().is_empty());
+    for (key, _) in kinds.iter().filter(|(key, taken)| !taken && route.get(key).is_some()) {
+        route.report(key, format!("the provider {name} would not use this"), &wanted);
+    }
+    if is_given("public_key") && is_given("jwks_url") {
+        route.report("jwks_url", "`public_key` pins the keys, so this would not be used", "keep one of the two");
+    }
+    let finds_own = scheme.jwks_url.is_some() || scheme.names_its_key();
+    if scheme.checks.is_empty() || finds_own || kinds.iter().any(|(key, _)| is_given(key)) {
+        return;
+    }
+    if scheme.adopts_key() {
+        route.warn(
+            "secret",
+            "the first handshake to arrive sets this route's key",
+            "register the webhook now; `postern key ROUTE` then shows the key",
+        );
+    } else {
+        route.report(
+            "secret",
+            "the route has no key to verify with",
+            format!("{wanted}, such as {{ env = \"NAME\" }} or {{ file = \"path\" }}"),
+        );
+    }
+}
+
+fn read_options(route: &Section<'_>, name: &str, scheme: &Scheme) -> BTreeMap<String, String> {
+    let given = route.get("options").map(|node| node.entries()).unwrap_or_default();
+    let mut options = BTreeMap::new();
+    for (key, node) in &given {
+        let Some(spec) = scheme.options.get(*key) else {
+            node.report(
+                format!("the provider {name} has no such option"),
+                suggest(key, scheme.options.keys().map(String::as_str)),
+            );
+            continue;
+        };
+        let Some(value) = node.secret() else { continue };
+        let value = value.expose_secret();
+        let listed = spec.values.iter().find(|allowed| allowed.eq_ignore_ascii_case(value));
+        if listed.is_none() && !spec.values.is_empty() {
+            node.report("this is not one of the choices", suggest(value, spec.values.iter().map(String::as_str)));
+        } else if spec.pattern.as_ref().is_some_and(|pattern| !pattern.matches(value.as_bytes())) {
+            node.report("this is not in the form that the provider uses", &spec.about);
+        }
+        options.insert((*key).to_owned(), listed.map_or(value, String::as_str).to_owned());
+    }
+    for (key, spec) in scheme.options.iter().filter(|(key, _)| !given.iter().any(|(name, _)| name == key)) {
+        if spec.required {
+            route.report(
+                "options",
+                format!("the provider {name} needs the option `{key}`"),
+                format!("add options = {{ {key} = \"…\" }}. {}", spec.about),
+            );
+        }
+        options.extend(spec.default.clone().map(|value| (key.clone(), value)));
+    }
+    options
+}

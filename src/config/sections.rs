@@ -1,0 +1,215 @@
+//! `[admin]`, `[journal]`, `[log]` and `[alerts]`.
+
+use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use http::{HeaderName, HeaderValue};
+use secrecy::{ExposeSecret, SecretString};
+use tracing::Level;
+
+use super::{
+    Tls,
+    reader::{Node, Section},
+};
+use crate::{
+    journal::{Database, Journal, Limits},
+    net::Pool,
+};
+
+const DAY: Duration = Duration::from_secs(86_400);
+const JOURNAL_KEYS: &[&str] = &["path", "url", "ca_file", "retention", "dead_retention", "max_size", "min_free"];
+
+pub struct Admin {
+    pub listen: SocketAddr,
+    /// If this is empty, one is generated and kept in `token_file`.
+    pub tokens: Vec<Token>,
+    pub token_file: PathBuf,
+    pub tls: Option<Tls>,
+}
+
+#[derive(Clone)]
+pub struct Token {
+    pub name: Arc<str>,
+    pub secret: SecretString,
+    pub access: Access,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, utoipa::ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum Access {
+    Read,
+    Full,
+}
+
+impl Admin {
+    pub(super) fn read(root: &Section<'_>, journal: &JournalSettings) -> Self {
+        let section = root.section("admin", &["listen", "token", "tokens", "tls"]);
+        let secret = |node: &Node<'_>| {
+            let secret = node.key()?;
+            if !secret.expose_secret().bytes().all(|byte| byte.is_ascii_graphic()) {
+                return node.error(
+                    "a token travels in a header, so it cannot hold spaces or non-ASCII text",
+                    "make one with `openssl rand -hex 24`",
+                );
+            }
+            if secret.expose_secret().len() < 16 {
+                node.warn("this token is short enough to guess", "make one with `openssl rand -hex 24`");
+            }
+            Some(secret)
+        };
+        let mut tokens: Vec<_> = section.list("token", secret).into_iter().map(Token::unnamed).collect();
+        for (name, node) in section.named("tokens") {
+            let entry = node.section(&["token", "access"]);
+            let choices = [("read", Access::Read), ("read-only", Access::Read), ("full", Access::Full)];
+            let access =
+                entry.require("access", "add access = \"read\" or \"full\"").and_then(|node| node.choice(&choices));
+            let secrets = entry.require("token", "add token = { env = \"NAME\" }").map(|node| node.list(secret));
+            tokens.extend(
+                secrets
+                    .into_iter()
+                    .flatten()
+                    .filter_map(|secret| Some(Token { name: name.clone(), secret, access: access? })),
+            );
+        }
+        let admin = Self {
+            listen: section.read("listen", Node::listen_address).unwrap_or(([127, 0, 0, 1], 8081).into()),
+            tokens,
+            token_file: journal.folder.join("admin.token"),
+            tls: section.read("tls", |node| Tls::read(node, &["cert", "key"])),
+        };
+        if !admin.listen.ip().is_loopback() && admin.tls.is_none() {
+            section.warn(
+                "listen",
+                "the admin token crosses the network unencrypted",
+                "add [admin.tls], or listen on 127.0.0.1",
+            );
+        }
+        if admin.tokens.is_empty() && matches!(journal.location, Location::Postgres(_)) {
+            section.warn(
+                "token",
+                "each node will generate an admin token of its own",
+                "set `admin.token`, so that one token works on all",
+            );
+        }
+        admin
+    }
+}
+
+impl Admin {
+    /// The token that the gateway made for itself at an earlier start.
+    pub fn generated_token(&self) -> Result<Token, String> {
+        match crate::text::read_file(&self.token_file)?.trim() {
+            "" => Err(format!("{} is empty; remove it, and a new token is made", self.token_file.display())),
+            text => Ok(Token::unnamed(text.into())),
+        }
+    }
+}
+
+impl Token {
+    fn unnamed(secret: SecretString) -> Self {
+        Self { name: "admin".into(), secret, access: Access::Full }
+    }
+}
+
+pub struct JournalSettings {
+    pub location: Location,
+    /// The sled folder; with PostgreSQL, where a generated token and ACME certificates are kept.
+    pub folder: PathBuf,
+    pub limits: Limits,
+}
+
+#[derive(Clone, PartialEq)]
+pub enum Location {
+    Sled(PathBuf),
+    Postgres(Box<Database>),
+}
+
+impl JournalSettings {
+    pub async fn open(&self) -> Result<Journal, String> {
+        match &self.location {
+            Location::Sled(folder) => Journal::open_sled(folder, self.limits.clone()).await,
+            Location::Postgres(database) => Journal::open_postgres(database, self.limits.clone()).await,
+        }
+    }
+
+    pub(super) fn read(root: &Section<'_>) -> Self {
+        let section = root.section("journal", JOURNAL_KEYS);
+        let mut settings = Self::read_folder_only(root);
+        if let Some(url) = section.get("url") {
+            if section.get("path").is_some() {
+                url.report(
+                    "the journal has both a `path` and a `url`",
+                    "keep `path` for the embedded journal, or `url` for PostgreSQL",
+                );
+            }
+            let database = url.secret().and_then(|text| {
+                url.check(Database::parse(text.expose_secret(), section.trust(), root.context.folder()))
+            });
+            settings.location = database.map_or(settings.location, |database| Location::Postgres(Box::new(database)));
+        } else if section.get("ca_file").is_some() {
+            section.report("ca_file", "this is for a PostgreSQL journal", "add `url`, or leave it out");
+        }
+        settings
+    }
+
+    pub(super) fn read_folder_only(root: &Section<'_>) -> Self {
+        let section = root.section("journal", JOURNAL_KEYS);
+        let folder = section.read("path", Node::path).unwrap_or_else(|| root.context.folder().join("data"));
+        let retention = section.read("retention", Node::duration).unwrap_or(7 * DAY);
+        let limits = Limits {
+            retention,
+            dead_retention: section.read("dead_retention", Node::duration).unwrap_or(retention.max(30 * DAY)),
+            max_size: section.read("max_size", |node| node.size(1 << 10..=1 << 50)).unwrap_or(20 << 30),
+            min_free: section.read("min_free", |node| node.size(0..=1 << 50)).unwrap_or(256 << 20),
+        };
+        Self { location: Location::Sled(folder.clone()), folder, limits }
+    }
+}
+
+pub struct Log {
+    pub json: bool,
+    pub level: Level,
+}
+
+impl Log {
+    pub(super) fn read(root: &Section<'_>) -> Self {
+        let section = root.section("log", &["format", "level"]);
+        let levels = [("error", Level::ERROR), ("warn", Level::WARN), ("info", Level::INFO), ("debug", Level::DEBUG)];
+        Self {
+            json: section.read("format", |node| node.choice(&[("text", false), ("json", true)])).unwrap_or(false),
+            level: section.read("level", |node| node.choice(&levels)).unwrap_or(Level::INFO),
+        }
+    }
+}
+
+pub struct Alerts {
+    pub pool: Pool,
+    pub format: AlertFormat,
+    pub headers: Vec<(HeaderName, HeaderValue)>,
+    /// How often conditions are looked at. Whatever changed in between is one message.
+    pub interval: Duration,
+    /// So many within a minute on one route are a burst.
+    pub bad_signatures: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum AlertFormat {
+    Json,
+    Slack,
+}
+
+impl Alerts {
+    pub(super) fn read(root: &Section<'_>) -> Option<Self> {
+        let section =
+            root.get("alerts")?.section(&["url", "format", "headers", "ca_file", "interval", "bad_signatures"]);
+        let formats = [("json", AlertFormat::Json), ("slack", AlertFormat::Slack)];
+        let format = section.read("format", |node| node.choice(&formats)).unwrap_or(AlertFormat::Json);
+        let headers = section.read("headers", Node::headers).unwrap_or_default();
+        let interval = section.read("interval", Node::duration).unwrap_or(Duration::from_secs(30));
+        let bad_signatures = section.read("bad_signatures", |node| node.number(1..=u32::MAX)).unwrap_or(10).into();
+        let (trust, endpoint) = (
+            section.trust(),
+            section.require("url", "add the webhook's URL: url = { env = \"ALERT_URL\" }")?.endpoint()?,
+        );
+        Some(Self { pool: Pool::new(endpoint, trust), format, headers, interval, bad_signatures })
+    }
+}
