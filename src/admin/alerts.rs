@@ -1,0 +1,210 @@
+//! Tells a webhook when something needs a person, and when it no longer does.
+//!
+//! Everything that changed since the last look goes in one message. A message that cannot be
+//! sent is not queued: the next look finds the same difference and tries again.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use http::{HeaderValue, Method, header};
+use serde::Serialize;
+use serde_json::json;
+use tokio::time::Instant;
+
+use super::{Admin, survey::UpstreamHealth};
+use crate::{
+    config::{AlertFormat, Alerts, Config},
+    event::Timestamp,
+    ingress::Outcome,
+    journal,
+    metrics::METRICS,
+    units::{format_duration, format_size},
+};
+
+const BURST_WINDOW: Duration = Duration::from_secs(60);
+/// More dead events are news again, but no more often than this many intervals.
+const REPEAT_AFTER_INTERVALS: u32 = 30;
+const MAX_LINES: usize = 40;
+
+/// The kind of alert, and the route or upstream that it is about.
+type Key = (&'static str, String);
+
+#[derive(Clone, Serialize)]
+struct Alert {
+    alert: &'static str,
+    subject: String,
+    message: String,
+    #[serde(skip)]
+    count: u64,
+}
+
+#[derive(Default)]
+struct Watch {
+    /// What the webhook has been told, and when.
+    told: BTreeMap<Key, (Alert, Instant)>,
+    /// Each route's count of failed verifications at the looks of the last minute.
+    unverified: BTreeMap<Arc<str>, VecDeque<(Instant, u64)>>,
+}
+
+pub async fn run(admin: Arc<Admin>) {
+    let (mut watch, mut changes) = (Watch::default(), admin.config.clone());
+    loop {
+        let config = changes.borrow_and_update().clone();
+        let mut pause = Duration::from_secs(3600);
+        if let Some(settings) = &config.alerts {
+            watch.look(&admin, &config, settings).await;
+            pause = settings.interval;
+        }
+        drop(config);
+        tokio::select! {
+            () = tokio::time::sleep(pause) => {}
+            Ok(()) = changes.changed() => {}
+        }
+    }
+}
+
+impl Watch {
+    async fn look(&mut self, admin: &Admin, config: &Config, settings: &Alerts) {
+        let mut found = BTreeMap::new();
+        let mut raise = |alert, subject: &str, count, message| {
+            drop(found.insert((alert, subject.to_owned()), Alert { alert, subject: subject.into(), message, count }))
+        };
+        if let Some(why) = admin.why_not_ready().await.filter(|_| !admin.stopping.is_cancelled()) {
+            raise("not_ready", "journal", 0, format!("New events are being refused: {why}."));
+        }
+        for route in config.routes.keys() {
+            let count = self.recent_unverified(route);
+            if count >= settings.bad_signatures {
+                raise(
+                    "bad_signatures",
+                    route,
+                    0,
+                    format!(
+                        "{count} requests to route {route} failed verification within a minute. Is its secret right?"
+                    ),
+                );
+            }
+        }
+        // What cannot be read now is neither raised nor called resolved.
+        let is_complete = from_journal(admin, config, settings, &mut raise).await.is_ok();
+
+        let is_news = |key: &Key, alert: &Alert| {
+            self.told.get(key).is_none_or(|(told, at)| {
+                alert.count > told.count && at.elapsed() > settings.interval * REPEAT_AFTER_INTERVALS
+            })
+        };
+        let firing: Vec<_> =
+            found.iter().filter(|(key, alert)| is_news(key, alert)).map(|(_, alert)| alert.clone()).collect();
+        let resolved: Vec<_> = self
+            .told
+            .iter()
+            .filter(|(key, _)| is_complete && !found.contains_key(*key))
+            .map(|(_, (alert, _))| alert.clone())
+            .collect();
+        if firing.is_empty() && resolved.is_empty() {
+            return;
+        }
+        if let Err(error) = send(settings, &firing, &resolved).await {
+            return tracing::warn!(error, "cannot send an alert; trying again at the next look");
+        }
+        resolved.into_iter().for_each(|alert| drop(self.told.remove(&(alert.alert, alert.subject))));
+        self.told
+            .extend(firing.into_iter().map(|alert| ((alert.alert, alert.subject.clone()), (alert, Instant::now()))));
+    }
+
+    fn recent_unverified(&mut self, route: &Arc<str>) -> u64 {
+        let total = METRICS.requests.with_label_values(&[route, Outcome::Unverified.name()]).get();
+        let history = self.unverified.entry(route.clone()).or_default();
+        history.push_back((Instant::now(), total));
+        while history.len() > 2 && history[1].0.elapsed() >= BURST_WINDOW {
+            history.pop_front();
+        }
+        total - history[0].1
+    }
+}
+
+async fn from_journal(
+    admin: &Admin,
+    config: &Config,
+    settings: &Alerts,
+    raise: &mut impl FnMut(&'static str, &str, u64, String),
+) -> journal::Result<()> {
+    let (tallies, now) = (admin.journal.tallies().await?, Timestamp::now());
+    for upstream in admin.survey_upstreams(&tallies).await? {
+        let (name, dead) = (&upstream.name, upstream.dead);
+        if dead > 0 {
+            raise(
+                "dead_events",
+                name,
+                dead,
+                format!(
+                    "Upstream {name} has {dead} dead deliveries. Replay them with: postern replay --upstream {name} --status dead"
+                ),
+            );
+        }
+        let failing_for = upstream.failing_since.map(|since| now.since(since)).unwrap_or_default();
+        if upstream.health == UpstreamHealth::Down && failing_for >= settings.interval {
+            let cause = upstream.last_error.unwrap_or_default();
+            raise(
+                "upstream_down",
+                name,
+                0,
+                format!("Upstream {name} is down, with {} deliveries waiting: {cause}", upstream.backlog),
+            );
+        }
+    }
+    for route in admin.survey_routes(&tallies).await? {
+        let silence = now.since(route.last_event_at.unwrap_or(admin.started_at));
+        if let Some(limit) =
+            config.routes.get(&*route.name).and_then(|route| route.quiet_after).filter(|limit| silence > *limit)
+        {
+            raise(
+                "route_quiet",
+                &route.name,
+                0,
+                format!("Route {} has had no verified event for over {}.", route.name, format_duration(limit)),
+            );
+        }
+    }
+    // Delivered events make way by themselves, so only what may not be removed is a danger.
+    let (kept, max_size) = (tallies.undelivered_bytes(), admin.journal.limits().max_size);
+    if kept > max_size / 5 * 4 {
+        raise(
+            "journal_nearly_full",
+            "journal",
+            0,
+            format!("Undelivered events take {} of the journal's {}.", format_size(kept), format_size(max_size)),
+        );
+    }
+    Ok(())
+}
+
+async fn send(settings: &Alerts, firing: &[Alert], resolved: &[Alert]) -> Result<(), String> {
+    let node = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let body = match settings.format {
+        AlertFormat::Json => {
+            json!({ "source": "postern", "node": node, "at": Timestamp::now(), "firing": firing, "resolved": resolved })
+        }
+        AlertFormat::Slack => {
+            let raised = firing.iter().map(|alert| format!(":rotating_light: {}", alert.message));
+            let ended = resolved.iter().map(|alert| {
+                format!(":white_check_mark: Resolved: {} ({})", alert.alert.replace('_', " "), alert.subject)
+            });
+            let mut lines: Vec<_> = [format!("Postern on {node}")].into_iter().chain(raised).chain(ended).collect();
+            if lines.len() > MAX_LINES {
+                let more = lines.drain(MAX_LINES..).count();
+                lines.push(format!("…and {more} more"));
+            }
+            json!({ "text": lines.join("\n").replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;") })
+        }
+    };
+    let mut request = settings.pool.endpoint.request(Method::POST, None)?;
+    request.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+    request.headers_mut().extend(settings.headers.iter().cloned());
+    *request.body_mut() = body.to_string().into();
+    let status = settings.pool.fetch(request, Duration::from_secs(10), 4096).await?.status;
+    if status.is_success() { Ok(()) } else { Err(format!("the alert webhook answered {status}")) }
+}

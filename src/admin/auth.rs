@@ -1,0 +1,63 @@
+//! Bearer tokens. There are no cookies and no CORS, so another site can make no request that counts.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{FromRequestParts, Request},
+    http::{StatusCode, header, request::Parts},
+    middleware::Next,
+    response::Response,
+};
+use secrecy::ExposeSecret;
+
+use super::{
+    Shared,
+    problem::{Problem, Result},
+};
+use crate::{config::Access, secret};
+
+#[derive(Clone)]
+pub struct Caller {
+    pub name: Arc<str>,
+    pub access: Access,
+}
+
+/// A caller who may change things. Handlers that do so cannot be written without one.
+pub struct Operator(pub Arc<str>);
+
+pub async fn authenticate(admin: Shared, mut request: Request, next: Next) -> Result<Response> {
+    let shown = request.headers().get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
+    let shown = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token.trim());
+    let config = admin.config();
+    let generated = admin.generated_token.lock().clone().filter(|_| config.admin.tokens.is_empty());
+    let mut tokens = config.admin.tokens.iter().chain(&generated);
+    let token = shown.and_then(|shown| {
+        tokens.find(|token| secret::equal(token.secret.expose_secret().as_bytes(), shown.as_bytes()))
+    });
+    let token = token.ok_or_else(|| {
+        Problem::new(StatusCode::UNAUTHORIZED, "send a valid admin token as `Authorization: Bearer TOKEN`")
+    })?;
+    request.extensions_mut().insert(Caller { name: token.name.clone(), access: token.access });
+    Ok(next.run(request).await)
+}
+
+impl Caller {
+    pub fn as_operator(&self) -> Result<Operator> {
+        match self.access {
+            Access::Full => Ok(Operator(self.name.clone())),
+            Access::Read => Err(Problem::new(StatusCode::FORBIDDEN, format!("the token `{}` is read-only", self.name))),
+        }
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Operator {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        parts
+            .extensions
+            .get::<Caller>()
+            .ok_or_else(|| Problem::new(StatusCode::UNAUTHORIZED, "no token"))?
+            .as_operator()
+    }
+}

@@ -1,0 +1,258 @@
+//! The state of each route and upstream, for the API, the metrics and the alerts alike.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::Admin;
+use crate::{
+    config::{Route, Upstream},
+    delivery::BreakerState,
+    event::{DeliveryStatus, Status, Timestamp},
+    journal::{Filter, Order, Result, Tallies},
+    net,
+};
+
+/// Stored events by status.
+#[derive(Serialize, ToSchema)]
+pub struct EventCounts {
+    pub pending: u64,
+    pub delivered: u64,
+    pub dead: u64,
+    pub rejected: u64,
+    pub duplicate: u64,
+    pub ignored: u64,
+}
+
+impl EventCounts {
+    pub fn new(count: impl Fn(Status) -> u64) -> Self {
+        let [pending, delivered, dead, rejected, duplicate, ignored] = Status::ALL.map(count);
+        Self { pending, delivered, dead, rejected, duplicate, ignored }
+    }
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RouteView {
+    pub name: String,
+    /// False for a route that has left the config but still has events.
+    pub configured: bool,
+    pub config: Option<RouteSettings>,
+    pub events: EventCounts,
+    /// Rejected events that failed verification rather than their schema.
+    pub unverified: u64,
+    /// Deliveries that wait for the route to return to the config.
+    pub held: u64,
+    /// The latest event that passed verification.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub last_event_at: Option<Timestamp>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct RouteSettings {
+    path: String,
+    provider: String,
+    methods: Vec<String>,
+    max_body: usize,
+    rate_limit: Option<String>,
+    has_schema: bool,
+    /// Whether the gateway can sign a test event for it.
+    can_test: bool,
+    to: Vec<TargetSettings>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TargetSettings {
+    upstream: String,
+    events: Vec<String>,
+    split: Option<String>,
+    when: Option<String>,
+    transform: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct UpstreamView {
+    pub name: String,
+    /// False for an upstream that has left the config but still has a backlog or dead deliveries.
+    pub configured: bool,
+    pub config: Option<UpstreamSettings>,
+    pub health: UpstreamHealth,
+    pub paused: bool,
+    /// Pending deliveries.
+    pub backlog: u64,
+    pub dead: u64,
+    pub delivered: u64,
+    /// When the oldest event in the backlog was queued.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub oldest_pending_at: Option<Timestamp>,
+    /// This and the rest are as the node that answers sees them.
+    pub breaker: BreakerState,
+    pub in_flight: usize,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub failing_since: Option<Timestamp>,
+    pub last_error: Option<String>,
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub last_delivered_at: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum UpstreamHealth {
+    Ok,
+    /// Its latest attempt failed.
+    Failing,
+    /// Its breaker is open, or its latest attempt found it unreachable.
+    Down,
+    Paused,
+    Removed,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct UpstreamSettings {
+    /// Scheme and host only, since paths often hold secrets.
+    url: String,
+    timeout_ms: u64,
+    concurrency: usize,
+    rate_limit: Option<String>,
+    order_by: Option<String>,
+    provider_signature: String,
+    has_signing_secret: bool,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct CertificateView {
+    /// `server` or `admin`.
+    pub listener: &'static str,
+    pub name: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub expires_at: Timestamp,
+}
+
+impl RouteSettings {
+    fn new(route: &Route) -> Self {
+        let source = |expression: &Option<crate::rules::Expression>| {
+            expression.as_ref().map(|expression| expression.source.clone())
+        };
+        let target = |target: &crate::rules::Target| TargetSettings {
+            upstream: target.upstream.to_string(),
+            events: target.events.iter().map(|pattern| pattern.0.clone()).collect(),
+            split: source(&target.split),
+            when: source(&target.when),
+            transform: source(&target.transform),
+        };
+        let provider = &route.provider;
+        Self {
+            path: if route.path.is_empty() { "/".into() } else { route.path.clone() },
+            provider: route.provider_name.clone(),
+            methods: route.methods.iter().map(ToString::to_string).collect(),
+            max_body: route.max_body,
+            rate_limit: route.rate_limit.map(|limit| limit.rate.to_string()),
+            has_schema: route.has_schemas(),
+            can_test: route.client_rule.is_none()
+                && (provider.scheme.checks.is_empty()
+                    || provider.awaits_key()
+                    || !provider.credentials.secrets.is_empty()),
+            to: route.targets.iter().map(target).collect(),
+        }
+    }
+}
+
+impl UpstreamSettings {
+    fn new(upstream: &Upstream) -> Self {
+        Self {
+            url: upstream.destination.describe(),
+            timeout_ms: upstream.timeout.as_millis() as u64,
+            concurrency: upstream.concurrency,
+            rate_limit: upstream.rate_limit.map(|limit| limit.rate.to_string()),
+            order_by: upstream.order_by.as_ref().map(|expression| expression.source.clone()),
+            provider_signature: format!("{:?}", upstream.provider_signature).to_lowercase(),
+            has_signing_secret: upstream.signer.is_some(),
+        }
+    }
+}
+
+impl Admin {
+    pub(super) async fn survey_routes(&self, tallies: &Tallies) -> Result<Vec<RouteView>> {
+        let (config, mut views) = (self.config(), Vec::new());
+        for name in config.routes.keys().chain(tallies.routes.keys()).collect::<BTreeSet<_>>() {
+            let (counts, route) = (tallies.route(name), config.routes.get(name));
+            let filter = Filter { route: Some(name.clone()), unverified: Some(false), ..Filter::default() };
+            let has_verified =
+                Status::ALL.into_iter().map(|status| counts.events(status)).sum::<u64>() > counts.unverified();
+            let last = if has_verified { self.journal.first(&filter, Order::NewestFirst).await? } else { None };
+            views.push(RouteView {
+                name: name.to_string(),
+                configured: route.is_some(),
+                config: route.map(|route| RouteSettings::new(route)),
+                events: EventCounts::new(|status| counts.events(status)),
+                unverified: counts.unverified(),
+                held: counts.held(),
+                last_event_at: last.map(|event| event.received_at),
+            });
+        }
+        Ok(views)
+    }
+
+    pub(super) async fn survey_upstreams(&self, tallies: &Tallies) -> Result<Vec<UpstreamView>> {
+        let (config, paused, mut views) = (self.config(), self.journal.paused().await?, Vec::new());
+        let has_leftovers = |name: &&Arc<str>| {
+            [DeliveryStatus::Pending, DeliveryStatus::Dead]
+                .into_iter()
+                .any(|status| tallies.upstream(name).deliveries(status) > 0)
+        };
+        for name in
+            config.upstreams.keys().chain(tallies.upstreams.keys().filter(has_leftovers)).collect::<BTreeSet<_>>()
+        {
+            let (counts, upstream, health) =
+                (tallies.upstream(name), config.upstreams.get(name), self.dispatcher.health(name));
+            let (backlog, paused) =
+                (counts.deliveries(DeliveryStatus::Pending), paused.iter().any(|paused| **paused == **name));
+            let filter = Filter { upstream: Some(name.clone()), status: Some(Status::Pending), ..Filter::default() };
+            let oldest = if backlog > 0 { self.journal.first(&filter, Order::OldestFirst).await? } else { None };
+            let waiting = oldest
+                .iter()
+                .flat_map(|event| &event.deliveries)
+                .filter(|delivery| delivery.is_pending() && delivery.upstream == *name);
+            views.push(UpstreamView {
+                name: name.to_string(),
+                configured: upstream.is_some(),
+                config: upstream.map(|upstream| UpstreamSettings::new(upstream)),
+                health: match health.failing_since {
+                    _ if upstream.is_none() => UpstreamHealth::Removed,
+                    _ if paused => UpstreamHealth::Paused,
+                    None => UpstreamHealth::Ok,
+                    // Another node may have delivered what failed here.
+                    Some(_) if backlog == 0 && counts.deliveries(DeliveryStatus::Dead) == 0 => UpstreamHealth::Ok,
+                    Some(_) if health.breaker == BreakerState::Open || health.is_unreachable => UpstreamHealth::Down,
+                    Some(_) => UpstreamHealth::Failing,
+                },
+                paused,
+                backlog,
+                dead: counts.deliveries(DeliveryStatus::Dead),
+                delivered: counts.deliveries(DeliveryStatus::Delivered),
+                oldest_pending_at: waiting.map(|delivery| delivery.queued_at).min(),
+                breaker: health.breaker,
+                in_flight: health.in_flight,
+                failing_since: health.failing_since,
+                last_error: health.last_error,
+                last_delivered_at: health.last_delivered_at,
+            });
+        }
+        Ok(views)
+    }
+
+    pub(super) fn survey_certificates(&self) -> Vec<CertificateView> {
+        let pairs = ["server", "admin"]
+            .into_iter()
+            .zip(&self.certificates)
+            .flat_map(|(listener, store)| store.all().into_iter().map(move |pair| (listener, pair)));
+        let view = |(listener, pair): (_, net::KeyPair)| {
+            Some(CertificateView {
+                listener,
+                name: pair.names().into_iter().next().unwrap_or_default(),
+                expires_at: net::validity(pair.leaf())?.1,
+            })
+        };
+        pairs.filter_map(view).collect()
+    }
+}

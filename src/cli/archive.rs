@@ -1,0 +1,165 @@
+//! `export` and `import`.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, BufRead, BufReader, Read, Write},
+    os::unix::fs::OpenOptionsExt,
+    path::Path,
+};
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use tokio::sync::mpsc;
+
+use super::{
+    Result,
+    arguments::Global,
+    client::Client,
+    output::{self, Progress},
+};
+use crate::{
+    config::{self, Location},
+    journal::{
+        Journal,
+        archive::{self, Import, MAX_LINE},
+    },
+};
+
+/// Enough of a line to tell its kind, and to hold all of a header or trailer.
+const LINE_START: usize = 80;
+
+fn named(file: Option<&Path>) -> Option<&Path> {
+    file.filter(|path| *path != Path::new("-"))
+}
+
+pub async fn export(global: &Global, file: Option<&Path>) -> Result {
+    // An earlier backup is replaced only by a whole one.
+    let draft = named(file)
+        .filter(|path| !path.exists() || path.is_file())
+        .map(|path| (path.with_added_extension("partial"), path));
+    let unwritable = |error: io::Error| format!("cannot write the export: {error}");
+    let create = |path: &Path| OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(path);
+    let mut target =
+        draft.as_ref().map(|(draft, _)| &**draft).or(named(file)).map(create).transpose().map_err(unwritable)?;
+
+    let (sender, mut pieces) = mpsc::channel::<Bytes>(2);
+    let (mut counter, mut progress) = (Counter::default(), Progress::new());
+    let write = async {
+        while let Some(piece) = pieces.recv().await {
+            match &mut target {
+                Some(file) => file.write_all(&piece).map_err(unwritable)?,
+                None => output::write(&piece)?,
+            }
+            counter.feed(&piece);
+            progress.show(counter.events, counter.expected);
+        }
+        Ok(())
+    };
+    let copied = tokio::try_join!(produce(global, sender), write);
+    drop(progress);
+    let copied = copied.and_then(|_| {
+        if counter.has_ended { Ok(()) } else { Err("the export was cut short; the gateway's log says why".into()) }
+    });
+    if let (Some((draft, path)), Some(file)) = (draft, target) {
+        match copied {
+            Ok(()) => file.sync_all().and_then(|()| fs::rename(draft, path)).map_err(unwritable)?,
+            Err(_) => drop(fs::remove_file(draft)),
+        }
+    }
+    copied.inspect(|()| output::note(&format!("Exported {} events.", counter.events)))
+}
+
+/// From the journal itself, or through the admin API if a running gateway holds it.
+async fn produce(global: &Global, sender: mpsc::Sender<Bytes>) -> Result {
+    if global.admin_url.is_none() {
+        let settings = config::load_journal(&global.config)?;
+        match &settings.location {
+            Location::Sled(folder) if Journal::is_sled_in_use(folder) => {}
+            Location::Sled(folder) if !folder.join("db").exists() => {
+                return Err(format!("there is no journal in {}", folder.display()).into());
+            }
+            _ => {
+                let journal = settings.open().await?;
+                let exported = archive::export(&journal, sender).await;
+                journal.close().await;
+                return Ok(exported.map_err(|error| error.to_string())?);
+            }
+        }
+    }
+    let mut body = Client::new(global)?.stream("export").await?;
+    while let Some(frame) = body.frame().await {
+        let data = frame.map_err(|error| format!("the export was cut short: {error}"))?.into_data().unwrap_or_default();
+        sender.send(data).await.map_err(|_| "the export could not be written")?;
+    }
+    Ok(())
+}
+
+/// Follows an archive as it passes in pieces of any size.
+#[derive(Default)]
+struct Counter {
+    line_start: Vec<u8>,
+    expected: Option<u64>,
+    events: u64,
+    has_ended: bool,
+}
+
+impl Counter {
+    fn feed(&mut self, piece: &[u8]) {
+        for part in piece.split_inclusive(|byte| *byte == b'\n') {
+            self.line_start.extend(part.iter().take(LINE_START - self.line_start.len()));
+            if part.ends_with(b"\n") {
+                let line = std::mem::take(&mut self.line_start);
+                self.events += u64::from(line.starts_with(b"{\"event\""));
+                self.has_ended = line.starts_with(b"{\"end\"");
+                self.expected = self.expected.or_else(|| {
+                    serde_json::from_slice::<serde_json::Value>(&line).ok()?["postern_export"]["events"].as_u64()
+                });
+            }
+        }
+    }
+}
+
+pub async fn import(global: &Global, file: Option<&Path>) -> Result {
+    let input: Box<dyn Read> = match named(file) {
+        Some(path) => Box::new(File::open(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?),
+        None => Box::new(io::stdin()),
+    };
+    let journal = config::load_journal(&global.config)?.open().await?;
+    let mut import = Import::default();
+    let read = read_into(&journal, &mut import, BufReader::with_capacity(1 << 20, input)).await;
+    // What came before a bad line is good, and importing again later skips it.
+    let written = import.write(&journal).await;
+    journal.close().await;
+    let summary = format!("Imported {} events; {} were there already.", import.added, import.read - import.added);
+    match read.and(written.map_err(|error| error.to_string())) {
+        Ok(()) if global.json => {
+            output::print_json(&serde_json::json!({ "imported": import.added, "skipped": import.read - import.added }))
+        }
+        Ok(()) => output::print(&summary),
+        Err(why) => {
+            Err(format!("{why}\n{} events were imported before that. It is safe to import again.", import.added).into())
+        }
+    }
+}
+
+async fn read_into(journal: &Journal, import: &mut Import, mut input: impl BufRead) -> Result<(), String> {
+    let (mut line, mut progress) = (Vec::new(), Progress::new());
+    for number in 1_u64.. {
+        line.clear();
+        if input
+            .by_ref()
+            .take(MAX_LINE as u64)
+            .read_until(b'\n', &mut line)
+            .map_err(|error| format!("cannot read line {number}: {error}"))?
+            == 0
+        {
+            break;
+        }
+        import.read_line(&line).map_err(|why| format!("line {number}: {why}"))?;
+        if import.is_full() {
+            import.write(journal).await.map_err(|error| error.to_string())?;
+            progress.show(import.read, import.expected);
+        }
+    }
+    if import.is_complete() { Ok(()) } else { Err("the export has no trailer, so it is incomplete".into()) }
+}

@@ -1,0 +1,286 @@
+//! The command line's grammar and help.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+/// An inbound webhook gateway: verifies, stores, acknowledges, forwards and replays.
+#[derive(Parser)]
+#[command(
+    name = "postern",
+    version,
+    after_help = "Examples:
+  postern init stripe github        write a config
+  postern                           serve ./gateway.toml
+  postern events --status dead      see what went wrong
+  postern replay --status dead      put it right"
+)]
+pub struct Arguments {
+    #[command(flatten)]
+    pub global: Global,
+    #[command(subcommand)]
+    pub command: Option<Command>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Global {
+    /// The config file, which also says where the admin API and its token are
+    #[arg(long, short, global = true, env = "POSTERN_CONFIG", default_value = "gateway.toml", value_name = "FILE")]
+    pub config: PathBuf,
+    /// Reach the admin API here instead; POSTERN_ADMIN_TOKEN then holds the token
+    #[arg(long, global = true, env = "POSTERN_ADMIN_URL", value_name = "URL", hide_env_values = true)]
+    pub admin_url: Option<String>,
+    /// Print JSON instead of tables
+    #[arg(long, global = true)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the gateway (the default)
+    #[command(after_help = "Example:\n  postern serve --config /etc/postern/gateway.toml")]
+    Serve,
+    /// Report every mistake in the config, or try a payload against a route's rules
+    #[command(
+        after_help = "Examples:\n  postern check\n  postern check --route github --payload push.json --type push"
+    )]
+    Check(Check),
+    /// Write a production config for the given providers
+    #[command(
+        after_help = "Example:\n  postern init stripe github --domain hooks.example.com --upstream http://127.0.0.1:3000/webhooks"
+    )]
+    Init(Init),
+    /// Sign a sample event and post it to a route
+    #[command(
+        after_help = "Examples:\n  postern send github\n  postern send stripe --payload invoice.json\n  postern send stripe --print > request.txt"
+    )]
+    Send(Send),
+    /// Judge one raw HTTP/1.1 request: exit 0 if valid, 1 if invalid, 2 if it or the config is unusable
+    #[command(after_help = "Example:\n  postern verify --route stripe --at 1790028621 request.txt")]
+    Verify(Verify),
+    /// List the provider presets
+    #[command(after_help = "Examples:\n  postern providers\n  postern providers stripe")]
+    Providers {
+        /// Print this preset's description, to start one of your own from
+        name: Option<String>,
+        /// Print the reference page
+        #[arg(long, conflicts_with = "name")]
+        markdown: bool,
+    },
+    /// List events, or show one
+    #[command(
+        after_help = "Examples:\n  postern events --status dead --since 2h\n  postern events -q cus_123\n  postern events ID --body > body.json"
+    )]
+    Events(Events),
+    /// Print events as they arrive
+    #[command(after_help = "Example:\n  postern tail --route stripe --status rejected")]
+    Tail {
+        #[command(flatten)]
+        filter: Filter,
+    },
+    /// Send events again: those named, or all that match the filters
+    #[command(after_help = "Examples:
+  postern replay ID
+  postern replay --upstream billing --status dead --since 1d --rate 50/s
+  postern replay --route stripe --status rejected --dry-run
+  postern replay --upstream old --to new --move")]
+    Replay(Replay),
+    /// Make pending deliveries dead: those of the events named, or all that match the filters
+    #[command(after_help = "Examples:\n  postern cancel ID\n  postern cancel --upstream old --dry-run")]
+    Cancel(Selection),
+    /// Remove an event with its body and attempts
+    #[command(after_help = "Example:\n  postern erase ID")]
+    Erase { id: String },
+    /// List bulk jobs, or follow or cancel one
+    #[command(after_help = "Examples:\n  postern jobs\n  postern jobs ID --cancel")]
+    Jobs {
+        id: Option<String>,
+        /// Stop it; what it has queued still goes out
+        #[arg(long, requires = "id")]
+        cancel: bool,
+    },
+    /// Hold an upstream's deliveries
+    #[command(after_help = "Example:\n  postern pause billing")]
+    Pause { upstream: String },
+    /// Let an upstream's deliveries go again
+    #[command(after_help = "Example:\n  postern resume billing")]
+    Resume { upstream: String },
+    /// Show readiness, routes and upstreams; exit 1 if the gateway is not ready
+    #[command(after_help = "Example:\n  postern status --json")]
+    Status,
+    /// Have the gateway read its config again
+    #[command(after_help = "Example:\n  postern check && postern reload")]
+    Reload,
+    /// List the admin actions that changed something
+    #[command(after_help = "Example:\n  postern audit --limit 200")]
+    Audit {
+        #[arg(long, default_value_t = 50)]
+        limit: usize,
+    },
+    /// Show the key that a route got from a handshake (Asana, Notion)
+    #[command(after_help = "Example:\n  postern key notion")]
+    Key {
+        route: String,
+        /// Forget it, so that the next handshake sets a new one
+        #[arg(long)]
+        forget: bool,
+    },
+    /// Write the whole journal as JSON Lines, whether or not the gateway is running
+    #[command(after_help = "Examples:\n  postern export backup.jsonl\n  postern export | gzip > backup.jsonl.gz")]
+    Export {
+        /// Standard output if left out
+        file: Option<PathBuf>,
+    },
+    /// Add an export's events to the journal; those it already has are left as they are
+    #[command(
+        after_help = "Examples:\n  postern import backup.jsonl --config postgres.toml\n  zcat backup.jsonl.gz | postern import"
+    )]
+    Import {
+        /// Standard input if left out
+        file: Option<PathBuf>,
+    },
+    /// Print shell completions
+    #[command(after_help = "Example:\n  postern completions bash > /etc/bash_completion.d/postern")]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Check {
+    /// The route whose schema and rules to try
+    #[arg(long, requires = "payload")]
+    pub route: Option<String>,
+    /// A request body; nothing is sent or stored
+    #[arg(long, requires = "route", value_name = "FILE")]
+    pub payload: Option<PathBuf>,
+    /// The event's type, where the provider sends that in a header
+    #[arg(long = "type", requires = "payload", value_name = "TYPE")]
+    pub kind: Option<String>,
+    /// A request header, such as "X-GitHub-Event: push"
+    #[arg(long = "header", short = 'H', requires = "payload", value_name = "HEADER")]
+    pub headers: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Init {
+    /// Preset names, as `postern providers` lists them
+    #[arg(required = true, value_delimiter = ',', value_name = "PROVIDER")]
+    pub providers: Vec<String>,
+    /// The service that gets the events
+    #[arg(long, default_value = "http://127.0.0.1:3000/webhooks", value_name = "URL")]
+    pub upstream: String,
+    /// The public name, to serve TLS for; without it the gateway stands behind a proxy on this machine
+    #[arg(long)]
+    pub domain: Option<String>,
+    /// Replace the config file if there is one
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct Send {
+    pub route: String,
+    /// The body, in place of the provider's sample
+    #[arg(long, value_name = "FILE")]
+    pub payload: Option<PathBuf>,
+    /// A header to add or replace, such as "X-GitHub-Event: issues"
+    #[arg(long = "header", short = 'H', value_name = "HEADER")]
+    pub headers: Vec<String>,
+    /// Post here instead of to the config's listener; without a path, the route's is added
+    #[arg(long)]
+    pub url: Option<String>,
+    /// Print the raw request instead of sending it
+    #[arg(long)]
+    pub print: bool,
+}
+
+#[derive(Args)]
+pub struct Verify {
+    #[arg(long)]
+    pub route: String,
+    /// Judge it as of this time instead of now
+    #[arg(long, value_name = "UNIX_SECONDS")]
+    pub at: Option<i64>,
+    /// `-` for standard input
+    pub request_file: PathBuf,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Filters")]
+pub struct Filter {
+    #[arg(long)]
+    pub route: Option<String>,
+    /// With this, --status is that of the delivery to this upstream
+    #[arg(long)]
+    pub upstream: Option<String>,
+    #[arg(long, ignore_case = true, value_parser = ["pending", "delivered", "dead", "rejected", "duplicate", "ignored"])]
+    pub status: Option<String>,
+    /// An event type with its subtypes; * is any text
+    #[arg(long = "type", value_name = "TYPE")]
+    pub kind: Option<String>,
+    /// A time such as 2026-01-31T09:30:00Z, or a duration such as 2h for that long ago
+    #[arg(long, value_name = "TIME")]
+    pub since: Option<String>,
+    #[arg(long, value_name = "TIME")]
+    pub until: Option<String>,
+    /// Text in the body, headers, reason or provider's ID
+    #[arg(long = "search", short = 'q', value_name = "TEXT")]
+    pub text: Option<String>,
+}
+
+#[derive(Args)]
+pub struct Events {
+    /// Show this event with its headers and attempts
+    pub id: Option<String>,
+    /// Print only its body, byte for byte
+    #[arg(long, requires = "id")]
+    pub body: bool,
+    #[arg(long, short = 'n', default_value_t = 20)]
+    pub limit: usize,
+    #[command(flatten)]
+    pub filter: Filter,
+}
+
+#[derive(Args)]
+pub struct Selection {
+    #[arg(value_name = "ID", conflicts_with_all = ["route", "status", "kind", "since", "until", "text", "all", "dry_run", "rate", "detach"])]
+    pub ids: Vec<String>,
+    /// Every event, with no filter
+    #[arg(long)]
+    pub all: bool,
+    /// Only count the matches
+    #[arg(long)]
+    pub dry_run: bool,
+    /// At most this fast, such as 50/s
+    #[arg(long)]
+    pub rate: Option<String>,
+    /// Start the job and do not wait for it
+    #[arg(long)]
+    pub detach: bool,
+    #[command(flatten)]
+    pub filter: Filter,
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// Send to this upstream instead of those that the rules choose
+    #[arg(long, value_name = "UPSTREAM")]
+    pub to: Option<String>,
+    /// Also take the deliveries off --upstream
+    #[arg(long = "move", requires_all = ["to", "upstream"], conflicts_with = "ids")]
+    pub moving: bool,
+    /// Send a rejected event although it still fails its checks; it goes unsigned and on the record
+    #[arg(long, requires = "ids")]
+    pub force: bool,
+    #[command(flatten)]
+    pub selection: Selection,
+}
+
+impl Filter {
+    /// Under the admin API's names.
+    pub fn pairs(&self) -> Vec<(&'static str, &str)> {
+        let values = [&self.route, &self.upstream, &self.status, &self.kind, &self.since, &self.until, &self.text];
+        let named = crate::admin::FILTER_KEYS.into_iter().zip(values);
+        named.filter_map(|(name, value)| Some((name, value.as_deref().filter(|value| !value.is_empty())?))).collect()
+    }
+}

@@ -1,0 +1,182 @@
+//! The operator's commands are clients of the admin API.
+
+use std::{
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    time::Duration,
+};
+
+use http::{HeaderValue, Method, header};
+use hyper::body::Incoming;
+use secrecy::{ExposeSecret, SecretString};
+use serde_json::Value;
+
+use super::{
+    Failure, Result,
+    arguments::Global,
+    output::{self, cell, items},
+};
+use crate::{
+    config::{self, Access, Tls},
+    net::{Endpoint, Outgoing, Pool, Trust},
+};
+
+const TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_REPLY: usize = 300 << 20;
+const TOKEN_VARIABLE: &str = "POSTERN_ADMIN_TOKEN";
+
+pub struct Client {
+    origin: String,
+    pool: Pool,
+    authorization: HeaderValue,
+    pub json: bool,
+}
+
+/// How to reach one of the config's listeners from this machine, trusting its own certificates.
+pub fn local_origin(key: &str, mut address: SocketAddr, tls: Option<&Tls>, flag: &str) -> Result<(String, Trust)> {
+    if address.port() == 0 {
+        return Err(format!("`{key}` leaves the port to the system, so pass {flag}").into());
+    }
+    match address.ip() {
+        IpAddr::V4(ip) if ip.is_unspecified() => address.set_ip(Ipv4Addr::LOCALHOST.into()),
+        IpAddr::V6(ip) if ip.is_unspecified() => address.set_ip(Ipv6Addr::LOCALHOST.into()),
+        _ => {}
+    }
+    Ok(match tls {
+        None => (format!("http://{address}"), Trust::default()),
+        Some(Tls { acme: Some(acme), pairs, .. }) if pairs.is_empty() => {
+            (format!("https://{}", acme.domains[0]), Trust::default())
+        }
+        Some(tls) => (format!("https://{address}"), Trust::pinned(&tls.pairs)),
+    })
+}
+
+/// One segment of a path.
+pub fn escape(text: &str) -> String {
+    percent_encoding::utf8_percent_encode(text.trim(), percent_encoding::NON_ALPHANUMERIC).to_string()
+}
+
+impl Client {
+    pub fn new(global: &Global) -> Result<Self> {
+        let from_environment = std::env::var(TOKEN_VARIABLE)
+            .ok()
+            .filter(|token| !token.trim().is_empty())
+            .map(|token| SecretString::from(token.trim()));
+        let (origin, trust, token) = match (&global.admin_url, from_environment) {
+            (Some(url), Some(token)) if !global.config.exists() || url.starts_with("http://") => {
+                (url.clone(), Trust::default(), token)
+            }
+            (url, from_environment) => {
+                let admin = config::load_admin(&global.config)?;
+                let (origin, trust) = match url {
+                    Some(url) => {
+                        (url.clone(), admin.tls.as_ref().map(|tls| Trust::pinned(&tls.pairs)).unwrap_or_default())
+                    }
+                    None => local_origin("admin.listen", admin.listen, admin.tls.as_ref(), "--admin-url")?,
+                };
+                let strongest = admin
+                    .tokens
+                    .iter()
+                    .min_by_key(|token| token.access != Access::Full)
+                    .map(|token| token.secret.clone());
+                let generated = || {
+                    admin.generated_token().map(|token| token.secret).map_err(|why| {
+                        format!("{why}\nHas the gateway been started? It makes that token at its first start.")
+                    })
+                };
+                let token = match from_environment.clone().filter(|_| url.is_some()).or(strongest) {
+                    Some(token) => token,
+                    None => generated().or_else(|why| from_environment.ok_or(why))?,
+                };
+                (origin, trust, token)
+            }
+        };
+        let origin = origin.trim_end_matches('/').to_owned();
+        let authorization = format!("Bearer {}", token.expose_secret())
+            .parse()
+            .map_err(|_| "the admin token is not a valid header value")?;
+        Ok(Self { pool: Pool::new(Endpoint::parse(&origin)?, trust), origin, authorization, json: global.json })
+    }
+
+    fn request(&self, method: Method, path: &str, query: &[(&str, &str)]) -> Result<Outgoing> {
+        let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
+        let mut request = Endpoint::parse(&format!("{}/api/v1/{path}", self.origin))?
+            .request(method, Some(&*query).filter(|query| !query.is_empty()))?;
+        request.headers_mut().insert(header::AUTHORIZATION, self.authorization.clone());
+        Ok(request)
+    }
+
+    fn unreachable(&self, why: &str) -> Failure {
+        format!(
+            "cannot reach the admin API at {}: {why}\nIs the gateway running with this config?",
+            self.pool.endpoint.origin()
+        )
+        .into()
+    }
+
+    pub async fn bytes(
+        &self,
+        method: Method,
+        path: &str,
+        query: &[(&str, &str)],
+        body: Option<&Value>,
+    ) -> Result<Vec<u8>> {
+        let mut request = self.request(method, path, query)?;
+        if let Some(body) = body {
+            request.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+            *request.body_mut() = body.to_string().into();
+        }
+        let reply = self.pool.fetch(request, TIMEOUT, MAX_REPLY).await.map_err(|why| self.unreachable(&why))?;
+        if !reply.status.is_success() {
+            let problem: Value = serde_json::from_slice(&reply.body).unwrap_or_default();
+            let detail = problem["detail"]
+                .as_str()
+                .map_or_else(|| format!("the admin API answered {}", reply.status), str::to_owned);
+            let errors = items(&problem["errors"]).iter().filter_map(Value::as_str);
+            return Err(std::iter::once(&*detail).chain(errors).collect::<Vec<_>>().join("\n\n").into());
+        }
+        if reply.complete { Ok(reply.body) } else { Err("the admin API's reply was cut short".into()) }
+    }
+
+    pub async fn call(&self, method: Method, path: &str, body: Option<&Value>) -> Result<Value> {
+        parse(&self.bytes(method, path, &[], body).await?)
+    }
+
+    pub async fn get(&self, path: &str, query: &[(&str, &str)]) -> Result<Value> {
+        parse(&self.bytes(Method::GET, path, query, None).await?)
+    }
+
+    /// Up to `limit` items, following cursors, and the cursor for the rest.
+    pub async fn list(&self, path: &str, query: &[(&str, &str)], limit: usize) -> Result<(Vec<Value>, Value)> {
+        let (mut found, mut next) = (Vec::new(), Value::from(""));
+        while found.len() < limit && !next.is_null() {
+            let (wanted, cursor) = ((limit - found.len()).min(1000).to_string(), cell(&next));
+            let page = self.get(path, &[query, &[("limit", &wanted), ("cursor", &cursor)]].concat()).await?;
+            found.extend_from_slice(items(&page["items"]));
+            next = page["next"].clone();
+        }
+        Ok((found, next))
+    }
+
+    pub async fn stream(&self, path: &str) -> Result<Incoming> {
+        let response =
+            self.pool.stream(self.request(Method::GET, path, &[])?).await.map_err(|why| self.unreachable(&why))?;
+        if response.status().is_success() {
+            Ok(response.into_body())
+        } else {
+            Err(format!("the admin API answered {}", response.status()).into())
+        }
+    }
+
+    /// The JSON for a script, or the text for a person.
+    pub fn answer(&self, value: &Value, text: impl FnOnce() -> String) -> Result {
+        if self.json { output::print_json(value) } else { output::print(&text()) }
+    }
+}
+
+fn parse(body: &[u8]) -> Result<Value> {
+    if body.is_empty() {
+        Ok(Value::Null)
+    } else {
+        Ok(serde_json::from_slice(body).map_err(|_| "what answered is not Postern's admin API")?)
+    }
+}

@@ -1,0 +1,105 @@
+//! `init`: a production config whose secrets all come from the environment.
+
+use std::{collections::BTreeSet, fmt::Write, fs::OpenOptions, io::Write as _, path::Path};
+
+use super::{Result, arguments::Init, output};
+use crate::{
+    config::suggest,
+    net::Endpoint,
+    provider::{self, Scheme},
+};
+
+pub fn preset_named(name: &str) -> Result<String> {
+    let name = provider::normal_name(name);
+    match provider::preset_text(&name) {
+        Some(_) => Ok(name),
+        None => {
+            Err(format!("there is no provider `{name}`; {}", suggest(&name, provider::preset_names().into_iter()))
+                .into())
+        }
+    }
+}
+
+fn quoted(text: &str) -> String {
+    toml::Value::from(text).to_string()
+}
+
+pub fn run(file: &Path, options: &Init) -> Result {
+    let names = options.providers.iter().map(|name| preset_named(name)).collect::<Result<BTreeSet<_>>>()?;
+    Endpoint::parse(&options.upstream).map_err(|why| format!("--upstream: {why}"))?;
+    if options.domain.as_deref().is_some_and(|domain| rustls::pki_types::DnsName::try_from(domain).is_err()) {
+        return Err("--domain takes a name such as hooks.example.com".into());
+    }
+    let mut variables = vec!["POSTERN_ADMIN_TOKEN".to_owned()];
+    let mut text = server(options.domain.as_deref());
+    text += "\n[admin]\nlisten = \"127.0.0.1:8081\"\ntoken = { env = \"POSTERN_ADMIN_TOKEN\" } # make one with: openssl rand -hex 24\n";
+    text += "\n[journal]\npath = \"data\"\nretention = \"7d\"\nmax_size = \"20GiB\"\n\n[log]\nformat = \"json\"\n";
+    for (name, scheme) in names.iter().filter_map(|name| Some((name, provider::preset(name)?))) {
+        text += &route(name, &scheme, &mut variables);
+    }
+    let _ = write!(
+        text,
+        "\n[upstreams.app]\nurl = {}\nretry = {{ initial = \"5s\", max_delay = \"1h\", give_up_after = \"3d\" }}\n",
+        quoted(&options.upstream)
+    );
+
+    let written = OpenOptions::new()
+        .write(true)
+        .truncate(true)
+        .create(true)
+        .create_new(!options.force)
+        .open(file)
+        .and_then(|mut file| file.write_all(text.as_bytes()));
+    written.map_err(|error| match error.kind() {
+        std::io::ErrorKind::AlreadyExists => {
+            format!("{} exists; pass --force to replace it, or --config with another name", file.display())
+        }
+        _ => format!("cannot write {}: {error}", file.display()),
+    })?;
+    output::print(&format!(
+        "Wrote {}. Set these variables, then run `postern check`:\n  {}",
+        file.display(),
+        variables.join("\n  ")
+    ))
+}
+
+fn server(domain: Option<&str>) -> String {
+    match domain {
+        Some(domain) => format!(
+            "[server]
+listen = \"0.0.0.0:443\"
+public_url = \"https://{domain}\"
+
+[server.tls]
+cert = \"tls/fullchain.pem\"
+key = \"tls/key.pem\"
+# Or, in place of those two, have Let's Encrypt issue one once you have read its terms:
+# acme = {{ domains = [\"{domain}\"], accept_terms = true }}
+"
+        ),
+        None => "[server]
+listen = \"127.0.0.1:8080\" # behind a proxy on this machine that ends TLS
+trusted_proxies = [\"127.0.0.1\", \"::1\"]
+# public_url = \"https://hooks.example.com\"
+"
+        .into(),
+    }
+}
+
+fn route(name: &str, scheme: &Scheme, variables: &mut Vec<String>) -> String {
+    let mut variable = |suffix: &str| {
+        variables.push(format!("{name}_{suffix}").to_ascii_uppercase().replace('-', "_"));
+        format!("{{ env = \"{}\" }}", variables[variables.len() - 1])
+    };
+    let mut text = format!("\n# {}. {}", scheme.title, scheme.notes).trim_end().to_owned();
+    let _ = writeln!(text, "\n[routes.{name}]\nprovider = \"{name}\"");
+    if scheme.takes_secret() && !scheme.adopts_key() {
+        let _ = writeln!(text, "secret = {}", variable("webhook_secret"));
+    } else if scheme.takes_public_key() && scheme.jwks_url.is_none() && !scheme.names_its_key() {
+        let _ = writeln!(text, "public_key = {}", variable("public_key"));
+    }
+    for (option, _) in scheme.options.iter().filter(|(_, option)| option.required) {
+        let _ = writeln!(text, "options.{option} = {}", variable(option));
+    }
+    text + "to = [\"app\"]\n"
+}

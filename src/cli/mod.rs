@@ -1,0 +1,150 @@
+//! Subcommands. Data goes to standard output, and everything else to standard error.
+
+mod archive;
+mod arguments;
+mod check;
+mod client;
+mod events;
+mod init;
+mod output;
+mod recover;
+mod send;
+mod status;
+mod verify;
+
+use std::{path::Path, process::ExitCode, time::Duration};
+
+use clap::{CommandFactory, Parser};
+
+use self::{
+    arguments::{Arguments, Command, Global},
+    client::Client,
+    output::{Table, print},
+};
+use crate::{
+    config::{Config, Problems},
+    gateway,
+    log::Log,
+    provider, text,
+};
+
+/// Schemas and rules recurse as deeply as a payload is nested. Only the part in use is ever resident.
+const STACK_SIZE: usize = 16 << 20;
+
+/// Why a command did not succeed. An empty message has been given already.
+pub struct Failure {
+    message: String,
+    code: u8,
+}
+
+type Result<T = (), E = Failure> = std::result::Result<T, E>;
+
+impl Failure {
+    fn silent(code: u8) -> Self {
+        Self { message: String::new(), code }
+    }
+}
+
+impl From<String> for Failure {
+    fn from(message: String) -> Self {
+        Self { message: format!("error: {}", text::printable_lines(&message)), code: 1 }
+    }
+}
+
+impl From<&str> for Failure {
+    fn from(message: &str) -> Self {
+        message.to_owned().into()
+    }
+}
+
+impl From<Problems> for Failure {
+    fn from(problems: Problems) -> Self {
+        Self { message: problems.to_string(), code: 1 }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn run() -> ExitCode {
+    let Arguments { global, command } = Arguments::parse();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .thread_stack_size(STACK_SIZE)
+        .max_blocking_threads(64)
+        .build();
+    let result = runtime.map_err(|error| format!("cannot start: {error}").into()).and_then(|runtime| {
+        let result = runtime.block_on(dispatch(&global, command.unwrap_or(Command::Serve)));
+        runtime.shutdown_timeout(Duration::from_millis(500));
+        result
+    });
+    let Err(failure) = result else { return ExitCode::SUCCESS };
+    if !failure.message.is_empty() {
+        output::note(&failure.message);
+    }
+    ExitCode::from(failure.code)
+}
+
+async fn dispatch(global: &Global, command: Command) -> Result {
+    let client = || Client::new(global);
+    match command {
+        Command::Serve => serve(&global.config).await,
+        Command::Check(options) => check::run(global, &options),
+        Command::Init(options) => init::run(&global.config, &options),
+        Command::Send(options) => send::run(global, &options).await,
+        Command::Verify(options) => verify::run(global, &options).await,
+        Command::Providers { name, markdown } => providers(name.as_deref(), markdown, global.json),
+        Command::Events(options) => events::run(&client()?, &options).await,
+        Command::Tail { filter } => events::tail(&client()?, &filter).await,
+        Command::Replay(options) => recover::replay(&client()?, &options).await,
+        Command::Cancel(selection) => recover::cancel(&client()?, &selection).await,
+        Command::Erase { id } => recover::erase(&client()?, &id).await,
+        Command::Jobs { id, cancel } => recover::jobs(&client()?, id.as_deref(), cancel).await,
+        Command::Pause { upstream } => status::set_paused(&client()?, &upstream, "pause").await,
+        Command::Resume { upstream } => status::set_paused(&client()?, &upstream, "resume").await,
+        Command::Status => status::run(&client()?).await,
+        Command::Reload => status::reload(&client()?).await,
+        Command::Audit { limit } => status::audit(&client()?, limit).await,
+        Command::Key { route, forget } => status::key(&client()?, &route, forget).await,
+        Command::Export { file } => archive::export(global, file.as_deref()).await,
+        Command::Import { file } => archive::import(global, file.as_deref()).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "postern", &mut script);
+            output::write(&script)
+        }
+    }
+}
+
+async fn serve(file: &Path) -> Result {
+    let signals = gateway::Signals::take()?;
+    let config = Config::load(file)?;
+    let log = Log::start(config.log.json, config.log.level);
+    let served = gateway::serve(file, config, signals, &log).await;
+    log.flush();
+    Ok(served?)
+}
+
+fn providers(name: Option<&str>, markdown: bool, json: bool) -> Result {
+    if let Some(name) = name {
+        return output::write(provider::preset_text(&init::preset_named(name)?).unwrap_or_default().as_bytes());
+    }
+    if markdown {
+        return output::write(provider::reference::markdown().as_bytes());
+    }
+    let summaries = provider::reference::summaries();
+    if json {
+        return output::print_json(&summaries);
+    }
+    let mut table = Table::new(["NAME", "PROVIDER", "KEY", "TOLERANCE", "REQUIRED OPTIONS"]);
+    for summary in summaries {
+        let tolerance =
+            summary.tolerance_seconds.map(|seconds| crate::units::format_duration(Duration::from_secs(seconds)));
+        table.row([
+            summary.name.into(),
+            summary.title,
+            summary.keys.join(", "),
+            tolerance.unwrap_or_default(),
+            summary.required_options.join(", "),
+        ]);
+    }
+    print(&table.to_string())
+}

@@ -1,0 +1,91 @@
+//! `send`: a sample event, signed as its provider would sign it.
+
+use std::time::Duration;
+
+use http::{HeaderName, HeaderValue};
+use serde_json::{Value, json};
+
+use super::{
+    Failure, Result,
+    arguments::{Global, Send},
+    client::local_origin,
+    output,
+};
+use crate::{
+    config,
+    event::{Request, Timestamp},
+    net::{Endpoint, Outgoing, Pool, Trust},
+};
+
+pub fn set_headers(request: &mut Request, headers: &[String]) -> Result {
+    for header in headers {
+        let parsed = header.split_once(':').and_then(|(name, value)| {
+            Some((name.trim().parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?))
+        });
+        let (name, value) = parsed.ok_or("a header is written \"Name: value\"")?;
+        request.headers.insert(name, value);
+    }
+    Ok(())
+}
+
+pub async fn run(global: &Global, options: &Send) -> Result {
+    let (server, route) = config::load_route(&global.config, &options.route)?;
+    let (url, trust) = match &options.url {
+        Some(url) if Endpoint::parse(url)?.is_loopback() => {
+            (url.clone(), server.tls.as_ref().map(|tls| Trust::pinned(&tls.pairs)).unwrap_or_default())
+        }
+        Some(url) => (url.clone(), Trust::default()),
+        // `verify` takes a request to have come by https.
+        None if options.print => ("https://localhost".into(), Trust::default()),
+        None => local_origin("server.listen", server.listen, server.tls.as_ref(), "--url")?,
+    };
+    let has_path = Endpoint::parse(&url)?.request(http::Method::GET, None)?.uri().path() != "/";
+    let endpoint =
+        Endpoint::parse(&if has_path { url } else { format!("{}{}", url.trim_end_matches('/'), route.path) })?;
+
+    let now = Timestamp::now();
+    let mut request = route.provider.sample(&route.path, now);
+    request.origin = endpoint.origin();
+    if let Some(path) = &options.payload {
+        request.body = output::read_input(path)?.into();
+        if serde_json::from_slice::<serde::de::IgnoredAny>(&request.body).is_ok() {
+            request.headers.insert(http::header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
+        }
+    }
+    set_headers(&mut request, &options.headers)?;
+    let public_url = route.base_url(&request);
+    route.provider.sign(&mut request, &public_url, now)?;
+
+    let mut outgoing = endpoint.request(request.method, request.query.as_deref())?;
+    outgoing.headers_mut().extend(request.headers);
+    outgoing.headers_mut().insert(http::header::CONTENT_LENGTH, request.body.len().into());
+    if options.print {
+        return output::write(&[&head_of(&outgoing), &request.body[..]].concat());
+    }
+    *outgoing.body_mut() = request.body.into();
+    let origin = endpoint.origin();
+    let reply = Pool::new(endpoint, trust).fetch(outgoing, Duration::from_secs(30), 64 << 10).await;
+    let reply =
+        reply.map_err(|why| format!("cannot send to {origin}: {why}\nIs the gateway running with this config?"))?;
+
+    let body = String::from_utf8_lossy(&reply.body);
+    let in_header = reply.headers.get("postern-event-id").and_then(|id| id.to_str().ok()).map(Value::from);
+    let id = in_header.unwrap_or_else(|| serde_json::from_str::<Value>(&body).unwrap_or_default()["id"].clone());
+    match global.json {
+        true => output::print_json(&json!({ "status": reply.status.as_u16(), "id": id, "reply": body }))?,
+        false => output::print(format!("{} {body}", reply.status).trim_end())?,
+    }
+    if let Some(id) = id.as_str().filter(|_| !global.json) {
+        output::note(&format!("See it with: postern events {id}"));
+    }
+    if reply.status.is_success() { Ok(()) } else { Err(Failure::silent(1)) }
+}
+
+fn head_of(request: &Outgoing) -> Vec<u8> {
+    let mut head = format!("{} {} HTTP/1.1\r\n", request.method(), request.uri()).into_bytes();
+    for (name, value) in request.headers() {
+        head.extend([name.as_ref(), &b": "[..], value.as_bytes(), b"\r\n"].concat());
+    }
+    head.extend(b"\r\n");
+    head
+}

@@ -1,0 +1,57 @@
+//! From journal to upstream: one lane for each upstream, so that none can hold up another.
+
+mod attempt;
+mod breaker;
+mod envelope;
+mod lane;
+mod pacer;
+mod retry;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+pub use breaker::{BreakerState, Health};
+use parking_lot::Mutex;
+use tokio::{sync::watch, task::JoinSet};
+use tokio_util::sync::CancellationToken;
+
+use self::lane::Lane;
+use crate::{config::Config, journal::Journal};
+
+pub struct Dispatcher {
+    journal: Arc<Journal>,
+    config: watch::Receiver<Arc<Config>>,
+    /// A lane outlives its upstream's removal, idle, so that two never serve the same name.
+    lanes: Mutex<BTreeMap<Arc<str>, Arc<Lane>>>,
+}
+
+impl Dispatcher {
+    pub fn new(journal: Arc<Journal>, config: watch::Receiver<Arc<Config>>) -> Arc<Self> {
+        Arc::new(Self { journal, config, lanes: Mutex::default() })
+    }
+
+    /// As this node sees it.
+    pub fn health(&self, upstream: &str) -> Health {
+        self.lanes.lock().get(upstream).map(|lane| lane.health()).unwrap_or_default()
+    }
+
+    /// Returns when `stop` is cancelled and the attempts under way are recorded, or at once if a lane has died.
+    pub async fn run(self: Arc<Self>, stop: CancellationToken) {
+        let (mut config, mut running) = (self.config.clone(), JoinSet::new());
+        loop {
+            for name in config.borrow_and_update().upstreams.keys() {
+                self.lanes.lock().entry(name.clone()).or_insert_with(|| {
+                    let lane = Arc::new(Lane::new(name.clone(), self.journal.clone()));
+                    running.spawn(lane.clone().run(self.config.clone(), stop.clone()));
+                    lane
+                });
+            }
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => break,
+                Some(_) = running.join_next() => return,
+                Ok(()) = config.changed() => {}
+            }
+        }
+        while running.join_next().await.is_some() {}
+    }
+}

@@ -1,0 +1,36 @@
+//! An upstream's rate limit. Unlike governor's, it can say how many may go before any is claimed.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::units::RateLimit;
+
+/// Timers and claims are this coarse, so a fast rate needs this much of it as a burst to be reached.
+const GRAIN: Duration = Duration::from_millis(10);
+
+pub struct Pacer {
+    /// When everything sent so far would have been sent at exactly the steady rate.
+    paid_until: Instant,
+}
+
+impl Pacer {
+    pub fn new() -> Self {
+        Self { paid_until: Instant::now() }
+    }
+
+    /// How many may go now, or when the next may.
+    pub fn allowance(&self, limit: RateLimit, now: Instant) -> Result<usize, Instant> {
+        let interval = limit.rate.interval();
+        let credit = interval.saturating_mul(limit.burst.get() - 1).max(GRAIN.saturating_sub(interval));
+        let debt = self.paid_until.saturating_duration_since(now);
+        match credit.checked_sub(debt) {
+            Some(spare) => Ok(1 + (spare.as_nanos() / interval.as_nanos()).min(1 << 20) as usize),
+            None => Err(now + (debt - credit)),
+        }
+    }
+
+    pub fn spend(&mut self, limit: RateLimit, count: usize, now: Instant) {
+        self.paid_until = self.paid_until.max(now) + limit.rate.interval() * count as u32;
+    }
+}

@@ -1,0 +1,111 @@
+//! Puts a new config in force, or keeps the old one and says why.
+
+use std::{path::PathBuf, sync::Arc};
+
+use arc_swap::ArcSwap;
+use tokio::sync::watch;
+
+use crate::{
+    admin::{Admin, Reloaded},
+    config::{Config, Problems, Token},
+    metrics::METRICS,
+    net::{CertificateStore, Edge, Networks},
+    secret,
+};
+
+/// The parts of a listener that a reload changes.
+pub struct Door {
+    pub edge: Arc<ArcSwap<Edge>>,
+    pub certificates: Arc<CertificateStore>,
+}
+
+impl Door {
+    /// The public listener's and the admin listener's.
+    pub fn pair(config: &Config) -> [Self; 2] {
+        [false, true].map(|is_admin| {
+            let certificates = Arc::default();
+            Self { edge: Arc::new(ArcSwap::from_pointee(configure(config, is_admin, &certificates))), certificates }
+        })
+    }
+}
+
+fn configure(config: &Config, is_admin: bool, certificates: &Arc<CertificateStore>) -> Edge {
+    let server = &config.server;
+    let tls = if is_admin { &config.admin.tls } else { &server.tls };
+    *certificates.from_files.write() = tls.as_ref().map(|tls| tls.pairs.clone()).unwrap_or_default();
+    let asks_clients = !is_admin && config.routes.values().any(|route| route.client_rule.is_some());
+    Edge {
+        tls: tls.as_ref().map(|_| certificates.server_config(asks_clients)),
+        proxy_protocol_from: if server.proxy_protocol && !is_admin {
+            server.trusted_proxies.clone()
+        } else {
+            Networks::default()
+        },
+        handshake_timeout: server.handshake_timeout,
+        header_timeout: server.header_timeout,
+        idle_timeout: server.idle_timeout,
+    }
+}
+
+/// If the config names no token: the one kept beside the journal, which is made on first need.
+pub fn generated_token(config: &Config) -> Result<Option<Token>, String> {
+    if !config.admin.tokens.is_empty() {
+        return Ok(None);
+    }
+    if !config.admin.token_file.exists() {
+        secret::write_private(&config.admin.token_file, &format!("{}\n", secret::generate()?))?;
+    }
+    config.admin.generated_token().map(Some)
+}
+
+pub fn log_warnings(config: &Config) {
+    for warning in &config.warnings.0 {
+        tracing::warn!(key = warning.key, line = warning.line, help = warning.help, "{}", warning.message);
+    }
+}
+
+pub struct Reloader {
+    pub file: PathBuf,
+    pub started_with: Arc<Config>,
+    pub publish: watch::Sender<Arc<Config>>,
+    pub admin: Arc<Admin>,
+    pub doors: [Door; 2],
+}
+
+impl Reloader {
+    pub async fn reload(&self) -> Result<Reloaded, Problems> {
+        let file = self.file.clone();
+        let load = move || {
+            let config = Config::load(&file)?;
+            let token = generated_token(&config).map_err(|why| Problems::about(&file, why, "set `admin.token`"))?;
+            Ok((Arc::new(config), token))
+        };
+        let loaded = tokio::task::spawn_blocking(load)
+            .await
+            .unwrap_or_else(|_| Err(Problems::about(&self.file, "reading it failed".into(), "")));
+        METRICS.reloads.with_label_values(&[if loaded.is_ok() { "applied" } else { "refused" }]).inc();
+        let (config, token) = loaded.inspect_err(|problems: &Problems| {
+            for problem in problems.0.iter().filter(|problem| problem.is_error) {
+                tracing::error!(key = problem.key, line = problem.line, help = problem.help, "{}", problem.message);
+            }
+            tracing::error!("the config was refused; the old one stays in force");
+        })?;
+
+        // Lanes first: they must know a route before its first event can reach them.
+        self.publish.send_replace(config.clone());
+        self.admin.ingress.reload(config.clone());
+        self.admin.journal.set_limits(config.journal.limits.clone());
+        *self.admin.generated_token.lock() = token;
+        for (door, is_admin) in self.doors.iter().zip([false, true]) {
+            door.edge.store(Arc::new(configure(&config, is_admin, &door.certificates)));
+        }
+
+        log_warnings(&config);
+        let needs_restart: Vec<_> = config.needs_restart(&self.started_with).into_iter().map(str::to_owned).collect();
+        if !needs_restart.is_empty() {
+            tracing::warn!(keys = needs_restart.join(", "), "these changes need a restart");
+        }
+        tracing::info!(routes = config.routes.len(), upstreams = config.upstreams.len(), "reloaded the config");
+        Ok(Reloaded { needs_restart, warnings: config.warnings.texts() })
+    }
+}

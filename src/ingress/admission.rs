@@ -1,0 +1,163 @@
+//! Judges one request under a route's rules. The listener, replays and the command line all ask here.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use sha2::{Digest, Sha256};
+
+use crate::{
+    config::{Dedupe, Route},
+    event::{EventId, Plan, Request, Timestamp, Undecodable},
+    journal::{Admission, Marker},
+    json,
+    provider::{Answer, Failure, Greeting, Identity, KeyLookup, KeyNeed, Message, Provider},
+    rules::{self, Subject, Target},
+    text,
+};
+
+/// Such a signature has no age limit of its own, so its marker is all that stops its reuse.
+const SINGLE_USE_WINDOW: Duration = Duration::from_secs(365 * 86_400);
+const MAX_LABEL: usize = 200;
+
+pub enum Authenticity {
+    Genuine,
+    Handshake(Box<Greeting>),
+    Unverified(String),
+    NeedsKeys(KeyNeed),
+}
+
+/// Why a genuine request's payload is not acceptable.
+pub enum Invalid {
+    NotJson(String),
+    FailsSchema(String),
+}
+
+impl Invalid {
+    pub fn into_reason(self) -> String {
+        let (Self::NotJson(reason) | Self::FailsSchema(reason)) = self;
+        reason
+    }
+}
+
+/// A request under examination. All of it is computation, in proportion to the body's size.
+pub struct Examination<'a> {
+    route: &'a Route,
+    /// The route's, or that with the key from a handshake.
+    provider: &'a Provider,
+    request: &'a Request,
+    decoded: Bytes,
+    url: String,
+}
+
+impl<'a> Examination<'a> {
+    pub fn new(route: &'a Route, provider: &'a Provider, request: &'a Request) -> Result<Self, Undecodable> {
+        Ok(Self { route, provider, request, decoded: request.decoded_body(route.max_body)?, url: route.url(request) })
+    }
+
+    fn message(&self) -> Message<'_> {
+        Message { request: self.request, decoded: &self.decoded, url: &self.url }
+    }
+
+    pub fn authenticate(&self, at: Timestamp, keys: &dyn KeyLookup) -> Authenticity {
+        match self.route.client_rule.as_ref().map(|rule| rule.check(&self.request.client_chain, at)) {
+            Some(Err(why)) => Authenticity::Unverified(text::printable(&why)),
+            _ => self.authenticate_message(at, keys),
+        }
+    }
+
+    /// The request alone, without the connection that it came on.
+    pub fn authenticate_message(&self, at: Timestamp, keys: &dyn KeyLookup) -> Authenticity {
+        let handshake = |verified| match self.provider.handshake(self.message(), verified)? {
+            Ok(greeting) => Some(Authenticity::Handshake(Box::new(greeting))),
+            Err(why) => Some(Authenticity::Unverified(why)),
+        };
+        handshake(false).unwrap_or_else(|| match self.provider.verify(self.message(), at, keys) {
+            Ok(()) => handshake(true).unwrap_or(Authenticity::Genuine),
+            Err(Failure::Invalid(why)) => Authenticity::Unverified(text::printable(&why)),
+            Err(Failure::NeedsKeys(need)) => Authenticity::NeedsKeys(need),
+        })
+    }
+
+    /// Whether it is a handshake that needs no signature, and so may hold a key rather than an event.
+    pub fn is_unsigned_handshake(&self) -> bool {
+        self.provider.handshake(self.message(), false).is_some()
+    }
+
+    pub fn identify(&self) -> Identity {
+        self.provider.identify(self.message(), &self.provider.payload(self.message()))
+    }
+
+    pub fn validate(&self, identity: &Identity) -> Result<(), Invalid> {
+        let Some(schema) = self.route.schema_for(identity.kind.as_deref()) else { return Ok(()) };
+        let payload = json::parse(&self.provider.payload(self.message()))
+            .map_err(|why| Invalid::NotJson(format!("the payload is unusable: {why}")))?;
+        schema.validate(&payload).map_err(Invalid::FailsSchema)
+    }
+
+    pub fn acknowledgement(&self) -> Option<Answer> {
+        self.provider.acknowledge(self.route.reply()?, self.message())
+    }
+
+    /// The request as it is to be stored, if that differs: with its credentials sealed.
+    pub fn sealed(&self, id: EventId) -> Option<Request> {
+        self.provider.has_credentials().then(|| {
+            let mut request = self.request.clone();
+            self.provider.seal(&mut request, &self.decoded, id);
+            request
+        })
+    }
+
+    /// What to record of a verified request, and its deliveries to those `targets` that want it.
+    /// Ask this of the sealed request, so that no rule can copy a credential.
+    pub fn route<'t>(
+        &self,
+        identity: &Identity,
+        id: EventId,
+        at: Timestamp,
+        targets: impl Iterator<Item = &'t Target>,
+        filtered: bool,
+    ) -> (Admission, Vec<Plan>) {
+        let (route, kind) = (self.route, identity.kind.as_deref());
+        let payload = self.provider.payload(self.message());
+        let subject = Subject::new(self.request, &payload);
+        let mut item_types = None;
+        let mut plans = Vec::new();
+        for target in targets {
+            let types = match target.events.is_empty() && target.split.is_none() {
+                true => &[][..],
+                false => item_types.get_or_insert_with(|| self.provider.item_types(self.message(), &payload)),
+            };
+            plans.extend(rules::plan(target, &subject, kind, types, filtered));
+        }
+        // Without an identity the event is forwarded: a duplicate does less harm than a loss.
+        let key = match &route.dedupe {
+            Dedupe::ProviderId => identity.id.clone(),
+            Dedupe::By(expression) => expression.key(&subject, kind).unwrap_or_default(),
+            Dedupe::Off => None,
+        };
+        let marker = |purpose: &str, value: &str, window: Duration| {
+            let digest = [&route.name, "\0", purpose, "\0", value]
+                .into_iter()
+                .fold(Sha256::new(), Sha256::chain_update)
+                .finalize();
+            Marker { key: std::array::from_fn(|index| digest[index]), event: id, expires: at + window }
+        };
+        let admission = Admission {
+            verified: true,
+            kind: label(kind),
+            provider_id: label(identity.id.as_deref()),
+            identity: key.map(|key| marker("id", &key, route.dedupe_window)),
+            single_use: identity.single_use.as_deref().map(|value| marker("once", value, SINGLE_USE_WINDOW)),
+            forced: None,
+        };
+        (admission, plans)
+    }
+}
+
+/// A sender's text, made fit to be listed and indexed.
+pub fn label(text: Option<&str>) -> Option<Arc<str>> {
+    text.map(|text| match text.len() <= MAX_LABEL && text.bytes().all(|byte| byte.is_ascii_graphic()) {
+        true => text.into(),
+        false => text::clip(&text::printable(&text::clip(text, MAX_LABEL)), MAX_LABEL).into(),
+    })
+}

@@ -1,0 +1,141 @@
+//! A route as it runs: its limiters, its counters and the key that a handshake gave it.
+
+use std::{
+    num::NonZeroU32,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use prometheus::{Histogram, IntCounter};
+use secrecy::{ExposeSecret, SecretString};
+use tokio::sync::Semaphore;
+
+use super::{limits::Limiter, reply::Outcome};
+use crate::{
+    config::Route,
+    journal::{self, Expect, Journal, NewEvent},
+    log::Throttle,
+    metrics::METRICS,
+    provider::Provider,
+    units::{Rate, RateLimit},
+};
+
+/// Unverified requests are written at no more than this many KiB a second, after a first 32 MiB.
+const UNVERIFIED_KIB: RateLimit = RateLimit {
+    rate: Rate { count: NonZeroU32::new(1024).unwrap(), period: Duration::from_secs(1) },
+    burst: NonZeroU32::new(32 << 10).unwrap(),
+};
+const MAX_UNVERIFIED_WAITING: usize = 256;
+/// How long a node may go on with a key that another node has been told to forget.
+const ADOPTED_KEY_LIFE: Duration = Duration::from_secs(1);
+
+pub struct Gate {
+    pub route: Arc<Route>,
+    pub limiter: Option<Arc<Limiter>>,
+    pub counters: Counters,
+    pub acknowledgement_seconds: Histogram,
+    unverified: Arc<UnverifiedStore>,
+    adopted: Mutex<Option<(Arc<Provider>, Instant)>>,
+}
+
+pub struct Counters {
+    by_outcome: [IntCounter; Outcome::NAMES.len()],
+    /// One for each outcome, so that a flood of one kind hides no other.
+    complaints: [Throttle; Outcome::NAMES.len()],
+}
+
+impl Counters {
+    pub fn new(route: &str) -> Self {
+        Self {
+            by_outcome: Outcome::NAMES.map(|outcome| METRICS.requests.with_label_values(&[route, outcome])),
+            complaints: Default::default(),
+        }
+    }
+
+    pub fn count(&self, outcome: Outcome) {
+        self.by_outcome[outcome as usize].inc();
+    }
+
+    pub fn may_log(&self, outcome: Outcome) -> Option<u64> {
+        self.complaints[outcome as usize].admit()
+    }
+}
+
+struct UnverifiedStore {
+    requests: Limiter,
+    kibibytes: Limiter,
+    waiting: Semaphore,
+    turn: tokio::sync::Mutex<()>,
+}
+
+pub fn key_document(route: &str) -> String {
+    format!("key/{route}")
+}
+
+impl Gate {
+    /// Limits that have not changed carry on from `earlier`, so a reload grants no new burst.
+    pub fn new(route: Arc<Route>, earlier: Option<&Self>) -> Self {
+        let same_limiter = |limit| earlier?.limiter.clone().filter(|limiter| limiter.limit == limit);
+        let same_store =
+            earlier.map(|gate| gate.unverified.clone()).filter(|store| store.requests.limit == route.unverified_rate);
+        let new_store = || UnverifiedStore {
+            requests: Limiter::new(route.unverified_rate),
+            kibibytes: Limiter::new(UNVERIFIED_KIB),
+            waiting: Semaphore::new(MAX_UNVERIFIED_WAITING),
+            turn: Default::default(),
+        };
+        Self {
+            limiter: route.rate_limit.map(|limit| same_limiter(limit).unwrap_or_else(|| Arc::new(Limiter::new(limit)))),
+            counters: Counters::new(&route.name),
+            acknowledgement_seconds: METRICS.acknowledgement_seconds.with_label_values(&[&*route.name]),
+            unverified: same_store.unwrap_or_else(|| Arc::new(new_store())),
+            adopted: Mutex::default(),
+            route,
+        }
+    }
+
+    /// The route's provider, with the key from its handshake if that is where its key comes from.
+    pub async fn provider(&self, journal: &Journal) -> journal::Result<Arc<Provider>> {
+        let configured = &self.route.provider;
+        if !configured.awaits_key() {
+            return Ok(configured.clone());
+        }
+        if let Some((provider, _)) = self.adopted.lock().clone().filter(|(_, read)| read.elapsed() < ADOPTED_KEY_LIFE) {
+            return Ok(provider);
+        }
+        let stored = journal.document::<String>(&key_document(&self.route.name)).await?;
+        let Some(provider) = stored.and_then(|(key, _)| configured.with_secret(key.into()).ok()).map(Arc::new) else {
+            return Ok(configured.clone());
+        };
+        *self.adopted.lock() = Some((provider.clone(), Instant::now()));
+        Ok(provider)
+    }
+
+    /// False if another handshake got there first.
+    pub async fn adopt(&self, journal: &Journal, key: &SecretString) -> journal::Result<bool> {
+        Ok(journal
+            .put_document(&key_document(&self.route.name), &key.expose_secret(), Expect::Nothing)
+            .await?
+            .is_some())
+    }
+
+    pub fn forget_adopted_key(&self) {
+        *self.adopted.lock() = None;
+    }
+
+    /// Whether an unverified request of this size may be written now.
+    pub fn may_keep_unverified(&self, size: usize) -> bool {
+        let store = &self.unverified;
+        self.route.unverified_cap.max_count > 0
+            && store.requests.take(1)
+            && store.kibibytes.take(size.div_ceil(1024) as u32)
+    }
+
+    /// One at a time, so that a flood takes at most one place in each group of writes.
+    pub async fn keep_unverified(&self, journal: &Journal, event: NewEvent) -> bool {
+        let Ok(_waiting) = self.unverified.waiting.try_acquire() else { return false };
+        let _turn = self.unverified.turn.lock().await;
+        journal.append_unverified(event, self.route.unverified_cap).await.is_ok()
+    }
+}

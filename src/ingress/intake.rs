@@ -1,0 +1,215 @@
+//! From a request that has been read to its place in the journal.
+
+use std::sync::Arc;
+
+use http::StatusCode;
+
+use super::{
+    Ingress,
+    admission::{Authenticity, Examination, Invalid, label},
+    gate::Gate,
+    reply::{self, Outcome, Refusal, Response},
+};
+use crate::{
+    event::{Event, EventId, Request, Timestamp, Undecodable},
+    journal::{self, NewEvent},
+    provider::{Answer, Greeting, KeyLookup, KeyNeed, Provider},
+    rules::Target,
+};
+
+/// Up to this size, verifying and compressing take less time than a hand-over to another thread.
+const INLINE_SIZE: usize = 32 << 10;
+
+enum Decision {
+    Accept(NewEvent, Option<Answer>),
+    Invalid(NewEvent, StatusCode, String, Option<Answer>),
+    Unverified(Option<NewEvent>, String),
+    Handshake(Box<Greeting>),
+    NeedsKeys(KeyNeed),
+}
+
+#[derive(Clone)]
+struct Arrival {
+    gate: Arc<Gate>,
+    provider: Arc<Provider>,
+    request: Arc<Request>,
+    id: EventId,
+    at: Timestamp,
+}
+
+impl Ingress {
+    pub(super) async fn take(
+        &self,
+        gate: &Arc<Gate>,
+        request: Request,
+        id: EventId,
+        at: Timestamp,
+    ) -> Result<(Outcome, Response), Refusal> {
+        let provider = gate.provider(&self.journal).await.map_err(Refusal::unavailable)?;
+        let arrival = Arrival { gate: gate.clone(), provider, request: Arc::new(request), id, at };
+        let weight = arrival.weight();
+
+        let first = arrival.clone();
+        let mut decision = self.compute(weight, move || first.decide(&first.gate.route.keys)).await??;
+        if let Decision::NeedsKeys(need) = &decision {
+            let fetched = Box::pin(gate.route.keys.fetch(need)).await.map_err(Refusal::unavailable)?;
+            decision = self.compute(weight, move || arrival.decide(&fetched)).await??;
+        }
+        match decision {
+            Decision::Accept(event, answer) => {
+                let outcome = match self.journal.append(event).await.map_err(Refusal::unavailable)? {
+                    journal::Outcome::Duplicate { .. } => Outcome::Duplicate,
+                    journal::Outcome::Done(0) => Outcome::Ignored,
+                    _ => Outcome::Accepted,
+                };
+                tracing::debug!(route = &*gate.route.name, event = %id, outcome = outcome.name(), "stored an event");
+                Ok((outcome, reply::acknowledgement(id, answer)))
+            }
+            Decision::Invalid(event, status, reason, answer) => {
+                self.journal.append(event).await.map_err(Refusal::unavailable)?;
+                if gate.route.accept_invalid {
+                    return Ok((Outcome::Invalid, reply::acknowledgement(id, answer)));
+                }
+                // The reason may name a payload's keys, which stay out of the log.
+                Err(Refusal::new(Outcome::Invalid, status, reason)
+                    .because("the payload fails the route's schema")
+                    .stored_as(Some(id)))
+            }
+            Decision::Unverified(event, reason) => {
+                let kept = match event {
+                    Some(event) => Box::pin(gate.keep_unverified(&self.journal, event)).await,
+                    None => false,
+                };
+                Err(Refusal::unverified(reason).stored_as(kept.then_some(id)))
+            }
+            Decision::Handshake(greeting) => Box::pin(self.greet(gate, *greeting)).await,
+            Decision::NeedsKeys(_) => Err(Refusal::unavailable("the request needs keys from more than one place")),
+        }
+    }
+
+    /// Runs heavy work off the runtime, no more of it at once than there are cores. Large bodies
+    /// have their own turn, so a small event never waits behind a queue of them.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        weight: Weight,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let turns = match weight {
+            Weight::Light => return Ok(work()),
+            Weight::Small => &self.small_turns,
+            Weight::Large => &self.large_turns,
+        };
+        let turn = turns.clone().acquire_owned().await;
+        let done = tokio::task::spawn_blocking(move || (work(), drop(turn)).0).await;
+        done.map_err(|_| Refusal::unavailable("examining the request failed"))
+    }
+
+    async fn greet(&self, gate: &Gate, greeting: Greeting) -> Result<(Outcome, Response), Refusal> {
+        let route = &*gate.route.name;
+        if let Some(key) = &greeting.adopt_key {
+            if !gate.adopt(&self.journal, key).await.map_err(Refusal::unavailable)? {
+                return Err(Refusal::unverified("the handshake offers a key, but the route already has one".into()));
+            }
+            tracing::warn!(route, "a handshake has set this route's key; `postern key {route}` shows it");
+        }
+        if let Some(url) = &greeting.visit {
+            gate.route
+                .keys
+                .visit(url)
+                .await
+                .map_err(|why| Refusal::unavailable(format!("cannot confirm the subscription: {why}")))?;
+        }
+        if let Some(suppressed) = gate.counters.may_log(Outcome::Handshake) {
+            tracing::info!(route, suppressed, "answered a handshake");
+        }
+        Ok((Outcome::Handshake, reply::from_answer(greeting.answer)))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Weight {
+    Light,
+    /// A small body, but with a schema or rules, whose cost its size does not bound.
+    Small,
+    Large,
+}
+
+impl Arrival {
+    fn weight(&self) -> Weight {
+        let route = &self.gate.route;
+        let has_rules = route.has_schemas()
+            || route.targets.iter().any(Target::has_expressions)
+            || matches!(route.dedupe, crate::config::Dedupe::By(_));
+        match self.request.body.len() > INLINE_SIZE || Request::is_gzip(&self.request.headers) == Ok(true) {
+            true => Weight::Large,
+            false if has_rules => Weight::Small,
+            false => Weight::Light,
+        }
+    }
+
+    fn decide(&self, keys: &dyn KeyLookup) -> Result<Decision, Refusal> {
+        let Self { gate, provider, id, at, .. } = self;
+        let route = &*gate.route;
+        let examination = Examination::new(route, provider, &self.request).map_err(refuse_encoding)?;
+        let failure = match examination.authenticate(*at, keys) {
+            Authenticity::Handshake(greeting) => return Ok(Decision::Handshake(greeting)),
+            Authenticity::NeedsKeys(need) => return Ok(Decision::NeedsKeys(need)),
+            _ if !route.methods.contains(&self.request.method) && !examination.is_unsigned_handshake() => {
+                return Err(Refusal::method_not_allowed(&route.methods));
+            }
+            // A refused handshake is no event, and may hold a key.
+            Authenticity::Unverified(why)
+                if examination.is_unsigned_handshake() || !gate.may_keep_unverified(self.request.body.len()) =>
+            {
+                return Ok(Decision::Unverified(None, why));
+            }
+            Authenticity::Unverified(why) => Some(why),
+            Authenticity::Genuine => None,
+        };
+        if let Some(limiter) = gate.limiter.as_ref().filter(|_| failure.is_none()) {
+            limiter
+                .check()
+                .map_err(|wait| Refusal::rate_limited(wait).because("the route is over its `rate_limit`"))?;
+        }
+
+        let identity = examination.identify();
+        let sealed = examination.sealed(*id).map(Arc::new);
+        let stored = sealed.clone().unwrap_or_else(|| self.request.clone());
+        let event = Event::arrived(*id, route.name.clone(), &stored, *at);
+        let rejected = |verified, reason: &str| {
+            let (kind, provider_id) = (label(identity.kind.as_deref()), label(identity.id.as_deref()));
+            NewEvent::rejected(
+                Event { verified, kind, provider_id, reason: Some(reason.into()), ..event.clone() },
+                stored.clone(),
+            )
+        };
+        if let Some(why) = failure {
+            return Ok(Decision::Unverified(Some(rejected(false, &why)), why));
+        }
+        let answer = examination.acknowledgement();
+        if let Err(invalid) = examination.validate(&identity) {
+            let status = if matches!(invalid, Invalid::NotJson(_)) {
+                StatusCode::BAD_REQUEST
+            } else {
+                StatusCode::UNPROCESSABLE_ENTITY
+            };
+            let why = invalid.into_reason();
+            return Ok(Decision::Invalid(rejected(true, &why), status, why, answer));
+        }
+        let examination = match &sealed {
+            Some(sealed) => Examination::new(route, provider, sealed).map_err(refuse_encoding)?,
+            None => examination,
+        };
+        let (admission, plans) = examination.route(&identity, *id, *at, route.targets.iter(), true);
+        Ok(Decision::Accept(NewEvent::accepted(event, stored, admission, plans.into()), answer))
+    }
+}
+
+pub fn refuse_encoding(why: Undecodable) -> Refusal {
+    let (outcome, status) = match why {
+        Undecodable::Unsupported => (Outcome::UnsupportedEncoding, StatusCode::UNSUPPORTED_MEDIA_TYPE),
+        Undecodable::TooLarge(_) => (Outcome::TooLarge, StatusCode::PAYLOAD_TOO_LARGE),
+        Undecodable::Corrupt => (Outcome::BadRequest, StatusCode::BAD_REQUEST),
+    };
+    Refusal::new(outcome, status, why.to_string())
+}

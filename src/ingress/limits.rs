@@ -1,0 +1,79 @@
+//! Rate limits that tell a refused sender how long to wait.
+
+use std::{
+    net::{IpAddr, Ipv6Addr},
+    num::NonZeroUsize,
+    time::Duration,
+};
+
+use governor::{DefaultDirectRateLimiter, RateLimiter, clock::Clock};
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use crate::units::RateLimit;
+
+/// About 15 MB. The client idle longest makes way, and starts with a full allowance if it returns.
+const MAX_CLIENTS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
+
+pub struct Limiter {
+    pub limit: RateLimit,
+    state: DefaultDirectRateLimiter,
+}
+
+fn check(limiter: &DefaultDirectRateLimiter) -> Result<(), Duration> {
+    limiter.check().map_err(|until| until.wait_time_from(limiter.clock().now()))
+}
+
+impl Limiter {
+    pub fn new(limit: RateLimit) -> Self {
+        Self { limit, state: RateLimiter::direct(limit.quota()) }
+    }
+
+    pub fn check(&self) -> Result<(), Duration> {
+        check(&self.state)
+    }
+
+    /// Takes `count` at once, or the whole burst if that is less.
+    pub fn take(&self, count: u32) -> bool {
+        let count =
+            std::num::NonZeroU32::new(count).map_or(std::num::NonZeroU32::MIN, |count| count.min(self.limit.burst));
+        matches!(self.state.check_n(count), Ok(Ok(())))
+    }
+}
+
+pub struct ClientLimiter {
+    pub limit: RateLimit,
+    clients: Mutex<LruCache<IpAddr, DefaultDirectRateLimiter>>,
+}
+
+impl ClientLimiter {
+    pub fn new(limit: RateLimit) -> Self {
+        Self { limit, clients: Mutex::new(LruCache::sparse(MAX_CLIENTS)) }
+    }
+
+    pub fn check(&self, client: IpAddr) -> Result<(), Duration> {
+        // One IPv6 subscriber has a whole /64.
+        let client = match client {
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+            IpAddr::V4(_) => client,
+        };
+        check(self.clients.lock().get_or_insert(client, || RateLimiter::direct(self.limit.quota())))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_million_one_time_clients_neither_grow_the_table_nor_free_an_active_one() {
+        let limiter = ClientLimiter::new(RateLimit { rate: "1/h".parse().unwrap(), burst: 1.try_into().unwrap() });
+        let active = IpAddr::from([255, 0, 0, 1]);
+        assert!(limiter.check(active).is_ok());
+        for number in 0..1_000_000_u32 {
+            assert!(limiter.check(number.to_be_bytes().into()).is_ok());
+            assert!(number % 10_000 > 0 || limiter.check(active).is_err());
+        }
+        assert_eq!(limiter.clients.lock().len(), MAX_CLIENTS.get());
+    }
+}

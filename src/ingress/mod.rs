@@ -1,0 +1,239 @@
+//! From socket to journal.
+//!
+//! The cheap refusals come first, and the body is capped before anything reads it. The route's
+//! rate limit comes after verification, so that forged traffic cannot use it up.
+
+pub mod admission;
+mod body;
+mod gate;
+mod intake;
+mod limits;
+mod reply;
+
+use std::{collections::HashMap, convert::Infallible, net::IpAddr, sync::Arc};
+
+use arc_swap::ArcSwap;
+pub use gate::{Gate, key_document};
+use http::{Method, StatusCode, request::Parts};
+use hyper::body::Incoming;
+pub use intake::Weight;
+pub use reply::Outcome;
+use tokio::{sync::Semaphore, time::Instant};
+use tower::{Service, ServiceBuilder};
+use tower_http::catch_panic::CatchPanicLayer;
+
+use self::{
+    body::{Budget, Unread},
+    gate::Counters,
+    limits::ClientLimiter,
+    reply::{Refusal, Response},
+};
+use crate::{
+    config::Config,
+    event::{EventId, Request, Timestamp},
+    journal::Journal,
+    net::{self, MAX_HEAD_SIZE, Peer},
+};
+
+pub struct Ingress {
+    journal: Arc<Journal>,
+    table: ArcSwap<Table>,
+    budget: Budget,
+    small_turns: Arc<Semaphore>,
+    large_turns: Arc<Semaphore>,
+    /// For requests that reach no route.
+    unrouted: Counters,
+}
+
+/// A request keeps the table that it started with, so a reload drops none.
+struct Table {
+    config: Arc<Config>,
+    by_path: HashMap<String, Arc<Gate>>,
+    clients: Option<Arc<ClientLimiter>>,
+}
+
+impl Table {
+    fn new(config: Arc<Config>, earlier: Option<&Self>) -> Self {
+        let gate = |route: &Arc<crate::config::Route>| {
+            let earlier = earlier.and_then(|table| table.gate(&route.name));
+            (route.path.clone(), Arc::new(Gate::new(route.clone(), earlier.map(|gate| &**gate))))
+        };
+        let same_limiter = |limit| earlier?.clients.clone().filter(|clients| clients.limit == limit);
+        Self {
+            by_path: config.routes.values().map(gate).collect(),
+            clients: config
+                .server
+                .rate_limit
+                .map(|limit| same_limiter(limit).unwrap_or_else(|| Arc::new(ClientLimiter::new(limit)))),
+            config,
+        }
+    }
+
+    fn gate(&self, route: &str) -> Option<&Arc<Gate>> {
+        self.by_path.get(&self.config.routes.get(route)?.path)
+    }
+}
+
+impl Ingress {
+    pub fn new(config: Arc<Config>, journal: Arc<Journal>) -> Arc<Self> {
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Arc::new(Self {
+            journal,
+            budget: Budget::new(config.server.max_buffered),
+            table: ArcSwap::from_pointee(Table::new(config, None)),
+            small_turns: Arc::new(Semaphore::new(2 * cores)),
+            // Each may hold several copies of a large body.
+            large_turns: Arc::new(Semaphore::new(cores.min(4))),
+            unrouted: Counters::new(""),
+        })
+    }
+
+    pub fn reload(&self, config: Arc<Config>) {
+        self.table.store(Arc::new(Table::new(config, Some(&self.table.load()))));
+    }
+
+    pub fn gate(&self, route: &str) -> Option<Arc<Gate>> {
+        self.table.load().gate(route).cloned()
+    }
+
+    /// A panic answers 503, so that the provider sends the event again.
+    pub fn service(
+        self: Arc<Self>,
+    ) -> impl Service<
+        http::Request<Incoming>,
+        Response = http::Response<impl hyper::body::Body<Data = bytes::Bytes, Error = tower::BoxError> + Send>,
+        Error = Infallible,
+        Future: Send,
+    > + Clone {
+        let on_panic = CatchPanicLayer::custom(|_| Refusal::unavailable("a panic").into_response());
+        ServiceBuilder::new().layer(on_panic).service_fn(move |request| {
+            let ingress = self.clone();
+            async move { Ok(ingress.handle(request).await) }
+        })
+    }
+
+    async fn handle(&self, request: http::Request<Incoming>) -> Response {
+        let (started, table) = (Instant::now(), self.table.load_full());
+        let (mut head, body) = request.into_parts();
+        let Some(peer) = head.extensions.remove::<Arc<Peer>>() else {
+            return Refusal::unavailable("no peer").into_response();
+        };
+        let client = net::client_address(peer.address, &head.headers, &table.config.server.trusted_proxies);
+        let gate = table.by_path.get(head.uri.path().trim_end_matches('/'));
+        let result = match gate {
+            Some(gate) => self.receive(&table, gate, head, body, &peer, client).await,
+            None => Err(Refusal::new(Outcome::NotFound, StatusCode::NOT_FOUND, "there is no such route")
+                .because(format!("no route has the path {:?}", crate::text::clip(head.uri.path(), 48)))),
+        };
+        self.conclude(gate, client.unwrap_or(peer.address), started, result)
+    }
+
+    fn conclude(
+        &self,
+        gate: Option<&Arc<Gate>>,
+        client: IpAddr,
+        started: Instant,
+        result: Result<(Outcome, Response), Refusal>,
+    ) -> Response {
+        let counters = gate.map_or(&self.unrouted, |gate| &gate.counters);
+        match result {
+            Ok((outcome, response)) => {
+                counters.count(outcome);
+                gate.inspect(|gate| gate.acknowledgement_seconds.observe(started.elapsed().as_secs_f64()));
+                response
+            }
+            Err(refusal) => {
+                counters.count(refusal.outcome);
+                if let Some(suppressed) = counters.may_log(refusal.outcome) {
+                    let (route, event) =
+                        (gate.map(|gate| &*gate.route.name), refusal.event.map(tracing::field::display));
+                    tracing::warn!(route, %client, status = refusal.status.as_u16(), event, reason = refusal.explanation(), suppressed, "refused a request");
+                }
+                refusal.into_response()
+            }
+        }
+    }
+
+    async fn receive(
+        &self,
+        table: &Table,
+        gate: &Arc<Gate>,
+        head: Parts,
+        body: Incoming,
+        peer: &Peer,
+        client: Option<IpAddr>,
+    ) -> Result<(Outcome, Response), Refusal> {
+        let (server, route) = (&table.config.server, &gate.route);
+        let forbidden = || Refusal::new(Outcome::Forbidden, StatusCode::FORBIDDEN, "this address is not allowed");
+        let has_allowlist = server.addresses.has_allowlist() || route.addresses.has_allowlist();
+        let client_ip = match client {
+            Some(client) => client,
+            None if has_allowlist => {
+                return Err(forbidden().because("a trusted proxy's X-Forwarded-For holds no address"));
+            }
+            None => peer.address,
+        };
+        if !server.addresses.admit(client_ip) || !route.addresses.admit(client_ip) {
+            return Err(forbidden());
+        }
+        if let Some(clients) = &table.clients {
+            clients
+                .check(client_ip)
+                .map_err(|wait| Refusal::rate_limited(wait).because("the client is over the server's `rate_limit`"))?;
+        }
+        if head.method == Method::HEAD {
+            return Ok((Outcome::Handshake, Response::default()));
+        }
+        if !route.methods.contains(&head.method) && !route.provider.scheme.has_handshake_for(&head.method) {
+            return Err(Refusal::method_not_allowed(&route.methods));
+        }
+        if head.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum::<usize>() > MAX_HEAD_SIZE {
+            return Err(Refusal::new(
+                Outcome::TooLarge,
+                StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE,
+                "the headers are too large",
+            ));
+        }
+        Request::is_gzip(&head.headers).map_err(intake::refuse_encoding)?;
+
+        let read = self.budget.read(body, route.max_body, Instant::now() + server.body_timeout).await;
+        let (body, _reservation) = read.map_err(|why| match why {
+            Unread::TooLarge => Refusal::too_large(route.max_body),
+            Unread::TooSlow => {
+                Refusal::new(Outcome::Timeout, StatusCode::REQUEST_TIMEOUT, "the body did not arrive in time")
+            }
+            Unread::Crowded => Refusal::unavailable("other uploads hold all of `max_buffered`"),
+            Unread::Broken => {
+                Refusal::new(Outcome::BadRequest, StatusCode::BAD_REQUEST, "the body was cut short or badly framed")
+            }
+        })?;
+        let request = Request {
+            origin: origin(&head, peer, server.trusted_proxies.contains(peer.address)),
+            path: head.uri.path().to_owned(),
+            query: head.uri.query().map(str::to_owned),
+            method: head.method,
+            headers: head.headers,
+            body,
+            client_ip,
+            client_chain: if route.client_rule.is_some() { peer.client_chain.clone() } else { Vec::new() },
+        };
+        let at = Timestamp::now();
+        self.take(gate, request, EventId::generate(), at).await
+    }
+
+    /// Takes a request that the gateway has made itself, past the checks on addresses.
+    pub async fn inject(&self, gate: &Arc<Gate>, request: Request) -> Result<EventId, String> {
+        let (at, id) = (Timestamp::now(), EventId::generate());
+        self.take(gate, request, id, at).await.map(|_| id).map_err(|refusal| refusal.explanation().to_owned())
+    }
+}
+
+/// The scheme and host that the sender used, as far as can be told.
+fn origin(head: &Parts, peer: &Peer, is_proxy: bool) -> String {
+    let header = |name: &str| head.headers.get(name)?.to_str().ok()?.split(',').next().map(str::trim);
+    let forwarded = |name| is_proxy.then(|| header(name)).flatten();
+    let is_https = forwarded("x-forwarded-proto").map_or(peer.is_tls, |scheme| scheme.eq_ignore_ascii_case("https"));
+    let authority = head.uri.authority().and_then(|authority| authority.as_str().rsplit('@').next());
+    let host = forwarded("x-forwarded-host").or(authority).or_else(|| header("host"));
+    [if is_https { "https://" } else { "http://" }, host.unwrap_or("localhost")].concat()
+}

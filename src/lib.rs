@@ -1,0 +1,38 @@
+//! Postern, an inbound webhook gateway: it verifies, stores, acknowledges and forwards.
+//!
+//! The product is the `postern` binary, and this library is its inside. Each module imports only
+//! from those below it:
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `cli` | Subcommands |
+//! | `gateway` | Wires the parts together; start, reload, drain |
+//! | `admin` | Admin API, metrics endpoint, alerts, dashboard |
+//! | `ingress`, `delivery` | From socket to journal; from journal to upstream |
+//! | `config` | `gateway.toml` as checked routes and upstreams |
+//! | `journal` | Storage, on sled or PostgreSQL |
+//! | `provider`, `rules` | Signatures and handshakes; schemas, filters and transforms |
+//! | `net` | Listeners, TLS and the HTTP client |
+//! | `event`, `json`, `log`, `metrics`, `secret`, `text`, `units` | Shared types and small tools |
+
+mod admin;
+mod cli;
+mod config;
+mod delivery;
+mod event;
+mod gateway;
+mod ingress;
+#[cfg(feature = "internals")]
+pub mod internals;
+mod journal;
+mod json;
+mod log;
+mod metrics;
+mod net;
+mod provider;
+mod rules;
+mod secret;
+mod text;
+mod units;
+
+pub use cli::run;
