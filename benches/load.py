@@ -1,0 +1,77 @@
+"""wrk, sending as fast as it is answered."""
+
+import json
+import random
+import signal
+import subprocess
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from payloads import PATH, USUAL_SIZE, pool
+
+CONNECTIONS = 64
+
+
+@dataclass
+class Sent:
+    seconds: float
+    answered: int
+    refused: int
+    broken: int
+
+    @property
+    def acknowledged(self) -> int:
+        return self.answered - self.refused
+
+    def __add__(self, other: "Sent") -> "Sent":
+        """Two loads that ran side by side."""
+        return Sent(
+            max(self.seconds, other.seconds),
+            self.answered + other.answered,
+            self.refused + other.refused,
+            self.broken + other.broken,
+        )
+
+
+@dataclass(frozen=True)
+class Load:
+    size: int = USUAL_SIZE
+    scheme: str = "http"
+    connections: int = CONNECTIONS
+
+
+class Wrk:
+    """Starts at once. Leaving a `with` block kills it."""
+
+    def __init__(self, folder: Path, port: int, seconds: int, load: Load) -> None:
+        requests = folder / f"requests-{load.size}"
+        if not requests.exists():
+            requests.write_bytes(b"".join(head + b"\0" + tail + b"\0" for head, tail in pool(load.size)))
+        options = ["-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout=30s"]
+        script = ["-s", str(Path(__file__).with_name("events.lua")), f"{load.scheme}://127.0.0.1:{port}{PATH}"]
+        arguments = ["--", str(requests), str(random.getrandbits(48))]
+        self.process = subprocess.Popen(["wrk", *options, *script, *arguments], stdout=subprocess.PIPE, text=True)
+
+    def result(self, each_second: Callable[[], object] = lambda: None) -> Sent:
+        while True:
+            try:
+                output, _ = self.process.communicate(timeout=1)
+                break
+            except subprocess.TimeoutExpired:
+                each_second()
+        if self.process.returncode != 0:
+            raise RuntimeError(f"wrk failed: {output}")
+        return Sent(**json.loads(output.splitlines()[-1]))
+
+    def interrupt(self) -> Sent:
+        self.process.send_signal(signal.SIGINT)
+        return self.result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.process.kill()
+        self.process.wait()

@@ -1,0 +1,86 @@
+"""Measures Postern and its peers on loopback, and prints a Markdown table."""
+
+import argparse
+import os
+import platform
+import re
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from bench import Bench, Row, at_least, scratch
+from harness import binary
+from load import CONNECTIONS
+from peers import relay
+from prepare import prepare
+from sustained import postern
+
+ALL: list[Callable[[Bench], Iterator[Row]]] = [relay, postern]
+MEASURES = {measure.__name__: measure for measure in ALL}
+# The least that Postern's rate should be, as a multiple of a peer's.
+MULTIPLES = {"relay": 0.3, "qhook": 20}
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise ValueError(text)
+    return int(text)
+
+
+def arguments() -> argparse.Namespace:
+    listed = "\n".join(f"  {name:10}{measure.__doc__}" for name, measure in MEASURES.items())
+    parser = argparse.ArgumentParser(
+        prog="benches/run",
+        description=__doc__,
+        epilog=f"measures:\n{listed}\n\nPOSTERN_BIN names a binary to measure instead of building one.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--seconds", type=positive, metavar="N", help="how long each load lasts")
+    parser.add_argument("--events", type=positive, metavar="N", default=1_000_000, help="the size of a full journal")
+    parser.add_argument("measures", nargs="*", metavar="MEASURE", help="all of them by default")
+    given = parser.parse_intermixed_args()
+    if unknown := [name for name in given.measures if name not in MEASURES]:
+        parser.error(f"`{unknown[0]}` is not one of: {', '.join(MEASURES)}")
+    return given
+
+
+def setting() -> str:
+    model = re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
+    with scratch() as folder:
+        disk = subprocess.check_output(["df", "--output=fstype", folder], text=True).split()[-1]
+    version = subprocess.check_output([binary(), "--version"], text=True).strip()
+    return (
+        f"{version} on {len(os.sched_getaffinity(0))} cores ({model[1] if model else platform.machine()}), "
+        f"{memory:.0f} GiB, {disk}, Linux {platform.release()}; load average {os.getloadavg()[0]:.1f} at the start.\n"
+        f"The load and the upstream share those cores. Unless a row says otherwise, wrk sends signed GitHub events "
+        f"of 2 KiB over {CONNECTIONS} connections."
+    )
+
+
+def comparisons(rates: dict[str, float]) -> Iterator[Row]:
+    for peer, least in MULTIPLES.items():
+        if "postern" in rates and rates.get(peer):
+            multiple = rates["postern"] / rates[peer]
+            yield Row(f"Postern ÷ {peer}, delivered", f"{multiple:,.2f}", at_least(multiple, least))
+
+
+def main() -> None:
+    # Unwinding stops the servers and removes their folders.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    given = arguments()
+    chosen = given.measures or list(MEASURES)
+    prepare(chosen)
+    bench = Bench(given.seconds, given.events)
+    print(f"{setting()}\n\n| Measure | Figure | Target | Met |\n|---|---|---|---|", flush=True)
+    for name in chosen:
+        for row in MEASURES[name](bench):
+            print(row.markdown(), flush=True)
+    for row in comparisons(bench.rates):
+        print(row.markdown())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,79 @@
+"""The processes around the gateway: the upstream, the relay and the peers."""
+
+import os
+import socket
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from harness import eventually, free_port, request
+
+
+def cpu_seconds(pid: int) -> float:
+    """User and system time, with that of the children it has waited for."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+
+
+@contextmanager
+def serve(command: Sequence[str], folder: Path, port: int) -> Iterator[int]:
+    """Yields the process's ID once it listens on `port`."""
+    log = folder / f"{port}.log"
+    with log.open("wb") as output:
+        process = subprocess.Popen(command, cwd=folder, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+
+    def listens() -> bool:
+        if process.poll() is not None:
+            raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    try:
+        eventually(f"{command[0]} listens", listens)
+        yield process.pid
+    finally:
+        process.kill()
+        process.wait()
+
+
+@contextmanager
+def nginx(folder: Path, port: int, locations: str, upstreams: str = "") -> Iterator[int]:
+    """One process, which is its own worker, and keeps bodies in memory."""
+    config = folder / f"nginx-{port}.conf"
+    temporary = "".join(f"{kind}_temp_path .;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    # As root, nginx would hand the folder to `nobody`.
+    user = "user root;" if os.geteuid() == 0 else ""
+    config.write_text(f"""
+        daemon off; master_process off; pid nginx-{port}.pid; {user}
+        events {{ worker_connections 1000; }}
+        http {{
+            access_log off; keepalive_requests 1000000000; {temporary}
+            client_max_body_size 2m; client_body_buffer_size 2m;
+            {upstreams}
+            server {{ listen 127.0.0.1:{port}; {locations} }}
+        }}
+    """)
+    with serve(["nginx", "-e", "stderr", "-p", str(folder), "-c", str(config)], folder, port) as pid:
+        yield pid
+
+
+class Upstream:
+    """An nginx that answers 200, and counts for itself what reaches it."""
+
+    def __init__(self, port: int) -> None:
+        self.port = port
+        self.url = f"http://127.0.0.1:{port}/events"
+        self._own_requests = 0
+
+    def received(self) -> int:
+        self._own_requests += 1
+        totals = request(self.port, "GET", "/count").body.splitlines()[2]
+        return int(totals.split()[2]) - self._own_requests
+
+
+@contextmanager
+def counting_upstream(folder: Path) -> Iterator[Upstream]:
+    port = free_port()
+    with nginx(folder, port, "location / { return 200; } location = /count { stub_status; }"):
+        yield Upstream(port)

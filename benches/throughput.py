@@ -1,0 +1,112 @@
+"""Full load on a server, counted at both ends."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from bench import scratch
+from harness import SECRET, Gateway, eventually
+from load import Load, Sent, Wrk
+from servers import Upstream, counting_upstream, cpu_seconds
+
+USUAL_LOAD = Load()
+
+
+@dataclass
+class Throughput:
+    sent: Sent
+    delivered: int
+    cpu_seconds: float
+
+    @property
+    def acknowledged_rate(self) -> float:
+        return self.sent.acknowledged / self.sent.seconds
+
+    @property
+    def rate(self) -> float:
+        """Of events that were both acknowledged and delivered while the load lasted."""
+        return min(self.delivered, self.sent.acknowledged) / self.sent.seconds
+
+    def costs(self) -> str:
+        cpu = self.cpu_seconds / self.sent.acknowledged * 1e6
+        return f"{cpu:,.0f} µs of CPU each; {self.sent.refused:,} non-2xx, {self.sent.broken:,} socket errors"
+
+    def __str__(self) -> str:
+        return f"{self.rate:,.0f}/s delivered, {self.acknowledged_rate:,.0f}/s acknowledged; {self.costs()}"
+
+
+def saturate(
+    folder: Path,
+    servers: Sequence[tuple[int, int]],
+    upstream: Upstream,
+    seconds: int,
+    load: Load = USUAL_LOAD,
+    each_second: Callable[[], object] = lambda: None,
+) -> Throughput:
+    """`servers` are pairs of a port and a process ID. They share the load's connections."""
+
+    def cpu() -> float:
+        return sum(cpu_seconds(pid) for _, pid in servers)
+
+    received_before, cpu_before = upstream.received(), cpu()
+    with ExitStack() as stack:
+        shares = [(load.connections + index) // len(servers) for index in range(len(servers))]
+        senders = [
+            stack.enter_context(Wrk(folder, port, seconds, replace(load, connections=share)))
+            for (port, _), share in zip(servers, shares, strict=True)
+        ]
+        sent = sum((sender.result(each_second) for sender in senders), Sent(0, 0, 0, 0))
+    if not sent.acknowledged:
+        raise RuntimeError(f"no event was acknowledged: {sent}")
+    return Throughput(sent, upstream.received() - received_before, cpu() - cpu_before)
+
+
+def config(upstream_url: str, *, route: str = "", journal: str = "") -> str:
+    """Default settings, but for the keys given."""
+    return (
+        f"[journal]\n{journal}\n"
+        f"[routes.github]\nprovider = 'github'\nsecret = '{SECRET}'\nto = ['app']\n{route}\n"
+        f"[upstreams.app]\nurl = '{upstream_url}'\n"
+    )
+
+
+def address(gateway: Gateway) -> tuple[int, int]:
+    assert gateway.process, "the gateway is running"
+    return gateway.port, gateway.process.pid
+
+
+def start(gateway: Gateway) -> None:
+    gateway.start()
+    eventually("the gateway is ready", lambda: gateway.probe() == 200)
+
+
+@dataclass
+class Rig:
+    """A gateway and its upstream."""
+
+    gateway: Gateway
+    upstream: Upstream
+
+    def saturate(
+        self, seconds: int, load: Load = USUAL_LOAD, each_second: Callable[[], object] = lambda: None
+    ) -> Throughput:
+        result = saturate(self.gateway.folder, [address(self.gateway)], self.upstream, seconds, load, each_second)
+        if repeats := self.events()["duplicate"]:
+            raise RuntimeError(f"the load repeated {repeats} delivery IDs")
+        return result
+
+    def events(self) -> dict[str, int]:
+        """Stored events by status."""
+        return dict(self.gateway.get("status")["events"])
+
+
+@contextmanager
+def rig(*, route: str = "", journal: str = "", server: str = "") -> Iterator[Rig]:
+    with (
+        scratch() as folder,
+        counting_upstream(folder) as upstream,
+        Gateway(folder, config(upstream.url, route=route, journal=journal), server=server) as gateway,
+    ):
+        start(gateway)
+        yield Rig(gateway, upstream)
