@@ -43,6 +43,7 @@ const KEYS: &[&str] = &[
     "max_body",
     "schema",
     "schemas",
+    "check_formats",
     "on_invalid",
     "dedupe",
     "reply",
@@ -244,6 +245,7 @@ fn read_client_rule(route: &Section<'_>, server: &Server) -> Option<ClientRule> 
 }
 
 fn read_schemas(route: &Section<'_>, loader: &SchemaLoader) -> Vec<(TypePattern, Arc<Schema>)> {
+    let check_formats = route.read("check_formats", Node::flag).unwrap_or(false);
     let mut by_type = Vec::new();
     // An unquoted key such as invoice.paid is a nested table in TOML, and means the same here.
     let mut tables: Vec<_> = route.get("schemas").map(|node| (String::new(), node)).into_iter().collect();
@@ -257,7 +259,10 @@ fn read_schemas(route: &Section<'_>, loader: &SchemaLoader) -> Vec<(TypePattern,
     }
     by_type.sort_by_key(|(pattern, _)| std::cmp::Reverse(pattern.specificity()));
     by_type.extend(route.get("schema").map(|node| (TypePattern("*".into()), node)));
-    by_type.into_iter().filter_map(|(pattern, node)| Some((pattern, node.check(loader.load(&node.file()?))?))).collect()
+    by_type
+        .into_iter()
+        .filter_map(|(pattern, node)| Some((pattern, node.check(loader.load(&node.file()?, check_formats))?)))
+        .collect()
 }
 
 fn read_dedupe(node: &Node<'_>) -> Option<(Dedupe, Option<Duration>)> {

@@ -61,7 +61,7 @@ pub struct Refusal {
     pub status: StatusCode,
     told: String,
     pub cause: Option<String>,
-    header: Option<(header::HeaderName, String)>,
+    header: Option<Box<(header::HeaderName, String)>>,
     pub event: Option<EventId>,
 }
 
@@ -98,7 +98,7 @@ impl Refusal {
             StatusCode::METHOD_NOT_ALLOWED,
             "this route does not take that method",
         );
-        Self { header: Some((header::ALLOW, allowed.join(", "))), ..refusal }
+        Self { header: Some(Box::new((header::ALLOW, allowed.join(", ")))), ..refusal }
     }
 
     pub fn rate_limited(wait: Duration) -> Self {
@@ -115,7 +115,10 @@ impl Refusal {
     }
 
     fn retry_after(self, wait: Duration) -> Self {
-        Self { header: Some((header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).to_string())), ..self }
+        Self {
+            header: Some(Box::new((header::RETRY_AFTER, (wait.as_secs_f64().ceil() as u64).max(1).to_string()))),
+            ..self
+        }
     }
 
     pub fn explanation(&self) -> &str {
@@ -128,7 +131,7 @@ impl Refusal {
             body["id"] = id.to_string().into();
         }
         let mut response = json_response(self.status, body.to_string());
-        if let Some((name, Ok(value))) = self.header.map(|(name, value)| (name, value.try_into())) {
+        if let Some((name, Ok(value))) = self.header.map(|header| (header.0, header.1.try_into())) {
             response.headers_mut().insert(name, value);
         }
         response

@@ -55,15 +55,17 @@ pub struct SchemaLoader(Arc<Mutex<Loaded>>);
 
 #[derive(Default)]
 struct Loaded {
-    compiled: BTreeMap<PathBuf, Arc<Schema>>,
+    compiled: BTreeMap<(PathBuf, bool), Arc<Schema>>,
     ids_by_folder: BTreeMap<PathBuf, BTreeMap<String, PathBuf>>,
     files: BTreeSet<PathBuf>,
 }
 
 impl SchemaLoader {
-    pub fn load(&self, path: &Path) -> Result<Arc<Schema>, String> {
+    /// `format` is only a note unless `check_formats`: providers' own schemas claim formats that
+    /// their real payloads break, as GitHub's do with times that have no zone.
+    pub fn load(&self, path: &Path, check_formats: bool) -> Result<Arc<Schema>, String> {
         let path = std::path::absolute(path).map_err(|error| error.to_string())?;
-        if let Some(schema) = self.0.lock().compiled.get(&path) {
+        if let Some(schema) = self.0.lock().compiled.get(&(path.clone(), check_formats)) {
             return Ok(schema.clone());
         }
         let document = self.read(&path)?;
@@ -71,6 +73,7 @@ impl SchemaLoader {
         let folder = path.parent().unwrap_or(&path).to_owned();
         let published = id_of(&document).and_then(|id| Url::parse(id).ok());
         let validator = jsonschema::options()
+            .should_validate_formats(check_formats)
             .with_base_uri(location.to_string())
             .with_retriever(LocalFiles { loader: self.clone(), folder, published })
             .with_pattern_options(PatternOptions::fancy_regex().backtrack_limit(MAX_BACKTRACKING))
@@ -81,7 +84,7 @@ impl SchemaLoader {
                 format!("{} is not a usable schema{place}: {}", path.display(), text::clip(&error.to_string(), 400))
             })?;
         let schema = Arc::new(Schema(validator));
-        self.0.lock().compiled.insert(path, schema.clone());
+        self.0.lock().compiled.insert((path, check_formats), schema.clone());
         Ok(schema)
     }
 
