@@ -1,5 +1,6 @@
 """What every measure is given, and what it gives back."""
 
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,11 +45,15 @@ def memory_row(name: str, size: int, bound: int) -> Row:
 class Bench:
     fixed_seconds: int | None
     events: int
-    # Events delivered per second, by measure, for comparing Postern with its peers.
+    # Events per second, by measure, for comparing Postern with its peers.
     rates: dict[str, float] = field(default_factory=dict)
 
     def seconds(self, usual: int) -> int:
         return self.fixed_seconds or usual
+
+
+def file_system(folder: Path) -> str:
+    return subprocess.check_output(["df", "--output=fstype", folder], text=True).split()[-1]
 
 
 @contextmanager

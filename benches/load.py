@@ -2,7 +2,6 @@
 
 import json
 import random
-import signal
 import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,18 +38,21 @@ class Sent:
 class Load:
     size: int = USUAL_SIZE
     scheme: str = "http"
+    path: str = PATH
     connections: int = CONNECTIONS
+
+
+USUAL_LOAD = Load()
 
 
 class Wrk:
     """Starts at once. Leaving a `with` block kills it."""
 
-    def __init__(self, folder: Path, port: int, seconds: int, load: Load) -> None:
-        requests = folder / f"requests-{load.size}"
-        if not requests.exists():
-            requests.write_bytes(b"".join(head + b"\0" + tail + b"\0" for head, tail in pool(load.size)))
+    def __init__(self, folder: Path, port: int, seconds: int, load: Load = USUAL_LOAD) -> None:
+        requests = folder / f"requests-{port}"
+        requests.write_bytes(b"".join(head + b"\0" + tail + b"\0" for head, tail in pool(load.size, load.path)))
         options = ["-t1", f"-c{load.connections}", f"-d{seconds}s", "--timeout=30s"]
-        script = ["-s", str(Path(__file__).with_name("events.lua")), f"{load.scheme}://127.0.0.1:{port}{PATH}"]
+        script = ["-s", str(Path(__file__).with_name("events.lua")), f"{load.scheme}://127.0.0.1:{port}"]
         arguments = ["--", str(requests), str(random.getrandbits(48))]
         self.process = subprocess.Popen(["wrk", *options, *script, *arguments], stdout=subprocess.PIPE, text=True)
 
@@ -64,10 +66,6 @@ class Wrk:
         if self.process.returncode != 0:
             raise RuntimeError(f"wrk failed: {output}")
         return Sent(**json.loads(output.splitlines()[-1]))
-
-    def interrupt(self) -> Sent:
-        self.process.send_signal(signal.SIGINT)
-        return self.result()
 
     def __enter__(self) -> Self:
         return self

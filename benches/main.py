@@ -10,14 +10,19 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from bench import Bench, Row, at_least, scratch
+from bench import Bench, Row, at_least, file_system, scratch
+from disk import disk
 from harness import binary
+from latency import latency
 from load import CONNECTIONS
-from peers import relay
+from peers import relay, webhook
+from postgres import postgres
 from prepare import prepare
-from sustained import postern
+from qhook import qhook
+from scale import scale
+from sustained import postern, variants
 
-ALL: list[Callable[[Bench], Iterator[Row]]] = [relay, postern]
+ALL: list[Callable[[Bench], Iterator[Row]]] = [relay, postern, webhook, qhook, variants, latency, scale, disk, postgres]
 MEASURES = {measure.__name__: measure for measure in ALL}
 # The least that Postern's rate should be, as a multiple of a peer's.
 MULTIPLES = {"relay": 0.3, "qhook": 20}
@@ -50,11 +55,11 @@ def setting() -> str:
     model = re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / (1 << 30)
     with scratch() as folder:
-        disk = subprocess.check_output(["df", "--output=fstype", folder], text=True).split()[-1]
+        kind = file_system(folder)
     version = subprocess.check_output([binary(), "--version"], text=True).strip()
     return (
         f"{version} on {len(os.sched_getaffinity(0))} cores ({model[1] if model else platform.machine()}), "
-        f"{memory:.0f} GiB, {disk}, Linux {platform.release()}; load average {os.getloadavg()[0]:.1f} at the start.\n"
+        f"{memory:.0f} GiB, {kind}, Linux {platform.release()}; load average {os.getloadavg()[0]:.1f} at the start.\n"
         f"The load and the upstream share those cores. Unless a row says otherwise, wrk sends signed GitHub events "
         f"of 2 KiB over {CONNECTIONS} connections."
     )
@@ -64,7 +69,7 @@ def comparisons(rates: dict[str, float]) -> Iterator[Row]:
     for peer, least in MULTIPLES.items():
         if "postern" in rates and rates.get(peer):
             multiple = rates["postern"] / rates[peer]
-            yield Row(f"Postern ÷ {peer}, delivered", f"{multiple:,.2f}", at_least(multiple, least))
+            yield Row(f"Postern delivered ÷ {peer} acknowledged", f"{multiple:,.2f}", at_least(multiple, least))
 
 
 def main() -> None:

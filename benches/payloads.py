@@ -128,7 +128,7 @@ class Push(random.Random):
         repository["description"] = self.words(room)[:room]
         return compact(event)
 
-    def request(self, size: int) -> tuple[bytes, bytes]:
+    def request(self, size: int, path: str) -> tuple[bytes, bytes]:
         body = self.body(size)
         headers = {
             "Host": "127.0.0.1",
@@ -142,11 +142,11 @@ class Push(random.Random):
             **github_headers("\0", body),
         }
         lines = "".join(f"{name}: {value}\r\n" for name, value in headers.items())
-        head, tail = f"POST {PATH} HTTP/1.1\r\n{lines}\r\n".encode().split(b"\0")
+        head, tail = f"POST {path} HTTP/1.1\r\n{lines}\r\n".encode().split(b"\0")
         return head, tail + body
 
 
 @cache
-def pool(size: int = USUAL_SIZE) -> list[tuple[bytes, bytes]]:
+def pool(size: int = USUAL_SIZE, path: str = PATH) -> list[tuple[bytes, bytes]]:
     """Different requests with bodies of `size` bytes, each cut in two where its delivery ID goes."""
-    return [Push(seed).request(size) for seed in range(min(POOL_SIZE, POOL_BYTES // size))]
+    return [Push(seed).request(size, path) for seed in range(min(POOL_SIZE, POOL_BYTES // size))]

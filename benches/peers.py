@@ -1,10 +1,11 @@
 """What Postern is compared with, under the same load."""
 
+import json
 from collections.abc import Iterator
 
 from bench import Bench, Row, scratch
-from harness import free_port
-from servers import counting_upstream, nginx
+from harness import SECRET, free_port
+from servers import counting_upstream, nginx, serve
 from throughput import saturate
 
 
@@ -16,5 +17,22 @@ def relay(bench: Bench) -> Iterator[Row]:
         pool = f"upstream app {{ server 127.0.0.1:{upstream.port}; keepalive 128; keepalive_requests 1000000000; }}"
         with nginx(folder, port, location, pool) as pid:
             result = saturate(folder, [(port, pid)], upstream, bench.seconds(15))
-    bench.rates["relay"] = result.rate
+    bench.rates["relay"] = result.acknowledged_rate
     yield Row("nginx relay: no checks, no disk", str(result))
+
+
+def webhook(bench: Bench) -> Iterator[Row]:
+    """Debian's webhook, checking the HMAC and running no command"""
+    port = free_port()
+    signature = {"source": "header", "name": "X-Hub-Signature-256"}
+    hook = {
+        "id": "github",
+        "trigger-rule": {"match": {"type": "payload-hmac-sha256", "secret": SECRET, "parameter": signature}},
+        "trigger-rule-mismatch-http-response-code": 401,
+    }
+    with scratch() as folder, counting_upstream(folder) as upstream:
+        (folder / "hooks.json").write_text(json.dumps([hook]))
+        with serve(["webhook", "-hooks", "hooks.json", "-ip", "127.0.0.1", "-port", str(port)], folder, port) as pid:
+            result = saturate(folder, [(port, pid)], upstream, bench.seconds(10))
+    figure = f"{result.acknowledged_rate:,.0f}/s acknowledged; {result.costs()}"
+    yield Row("webhook: HMAC only, no disk, no delivery", figure)

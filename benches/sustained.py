@@ -1,8 +1,12 @@
 """Postern under full load, on the embedded journal."""
 
+import json
+import subprocess
 from collections.abc import Iterator
 
-from bench import Bench, Row, at_most, memory_row
+from bench import MIB, Bench, Row, at_most, memory_row, scratch
+from load import Load
+from payloads import SCHEMA
 from throughput import rig
 
 
@@ -24,3 +28,24 @@ def postern(bench: Bench) -> Iterator[Row]:
     yield Row(f"Backlog, the highest of each {step} s", peaks, flat)
     yield memory_row("Memory, idle", idle, 40)
     yield memory_row("Memory, peak at full load", peak, 200)
+
+
+def variants(bench: Bench) -> Iterator[Row]:
+    """larger bodies, TLS and a schema"""
+    with scratch() as files:
+        cert, key, schema = files / "cert.pem", files / "key.pem", files / "push.json"
+        schema.write_text(json.dumps(SCHEMA))
+        self_signed = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost"
+        names = ["-addext", "subjectAltName=DNS:localhost", "-keyout", str(key), "-out", str(cert)]
+        subprocess.run(["openssl", *self_signed.split(), *names], capture_output=True, check=True)
+        cases = [
+            ("9 kB bodies", Load(size=9000), {}),
+            ("1 MiB bodies", Load(size=MIB), {}),
+            ("TLS from the sender", Load(scheme="https"), {"server": f"tls = {{ cert = '{cert}', key = '{key}' }}"}),
+            ("a JSON Schema", Load(), {"route": f"schema = '{schema}'"}),
+        ]
+        for name, load, keys in cases:
+            with rig(**keys) as running:
+                result = running.saturate(bench.seconds(8), load)
+                peak = running.gateway.memory("VmHWM")
+            yield Row(f"Postern, {name}", f"{result}; peak memory {peak / MIB:,.0f} MiB")

@@ -1,16 +1,19 @@
 """Full load on a server, counted at both ends."""
 
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 from bench import scratch
 from harness import SECRET, Gateway, eventually
-from load import Load, Sent, Wrk
+from load import USUAL_LOAD, Load, Sent, Wrk
 from servers import Upstream, counting_upstream, cpu_seconds
 
-USUAL_LOAD = Load()
+LONGEST_FILL = 3600
+LONGEST_STALL = 60
 
 
 @dataclass
@@ -71,6 +74,17 @@ def config(upstream_url: str, *, route: str = "", journal: str = "") -> str:
     )
 
 
+def wait_for(goal: int, count: Callable[[], int], what: str) -> None:
+    """Asks seldom, to take little from what is measured, and gives up only if the count stands still."""
+    highest, rose_at = 0, time.monotonic()
+    while (now := count()) < goal:
+        if now > highest:
+            highest, rose_at = now, time.monotonic()
+        elif time.monotonic() - rose_at > LONGEST_STALL:
+            raise RuntimeError(f"stuck with {now:,} of {goal:,} events {what}")
+        time.sleep(0.05)
+
+
 def address(gateway: Gateway) -> tuple[int, int]:
     assert gateway.process, "the gateway is running"
     return gateway.port, gateway.process.pid
@@ -99,6 +113,25 @@ class Rig:
     def events(self) -> dict[str, int]:
         """Stored events by status."""
         return dict(self.gateway.get("status")["events"])
+
+    def stored(self) -> int:
+        return sum(self.events().values())
+
+    @contextmanager
+    def filled_to(self, count: int) -> Iterator[None]:
+        """Enters once `count` events are stored, with the load still on."""
+        with Wrk(self.gateway.folder, self.gateway.port, LONGEST_FILL):
+            wait_for(count, self.stored, "stored")
+            yield
+
+    def fill_to(self, count: int) -> None:
+        with self.filled_to(count):
+            pass
+
+    def order(self, action: Literal["pause", "resume"]) -> None:
+        reply = self.gateway.api("POST", f"upstreams/app/{action}")
+        if reply.status >= 300:
+            raise RuntimeError(f"could not {action} the upstream: {reply.body!r}")
 
 
 @contextmanager
