@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::{
-    steps::{ONE_TRY, column, event_ids, items, sorted, start, start_pair, text},
+    steps::{ONE_TRY, column, event_ids, items, start, start_pair, text},
     support::{Gateway, Journal, SECRET, Setup, Upstream, github_config},
 };
 
