@@ -1,0 +1,157 @@
+"""The admin API's description is valid OpenAPI, and true of the real replies."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pytest
+from jsonschema import Draft202012Validator
+from loopback import self_signed
+from openapi_spec_validator import validate
+
+from harness import SECRET, Gateway, eventually, github_headers, request
+
+UNKNOWN_ID = "01ARZ3NDEKTSV4RRFFQ69G5FAV"
+
+
+def config(gateway: Gateway) -> str:
+    """The upstream `broken` is the gateway's own admin listener, which answers 401."""
+    return f"""
+        [routes.github]
+        provider = 'github'
+        secret = '{SECRET}'
+        rate_limit.rate = '100/s'
+        to = ['broken', {{ upstream = 'console', events = ['push'], when = 'true', transform = '{{ref}}' }}]
+        [routes.asana]
+        provider = 'asana'
+        to = 'console'
+        [upstreams.console]
+        url = 'stdout:'
+        [upstreams.broken]
+        url = 'http://127.0.0.1:{gateway.admin_port}/api/v1/nothing'
+        retry = {{ initial = '1h', max_delay = '1h' }}
+    """
+
+
+def describes(description: Any, schema: Any, value: Any) -> None:
+    """Stricter than JSON Schema: a field that the description leaves out is a mistake too."""
+    components = description["components"]
+    whole = {**schema, "components": components}
+    Draft202012Validator(whole, format_checker=Draft202012Validator.FORMAT_CHECKER).validate(value)
+    assert undescribed(components["schemas"], schema, value) == []
+
+
+def parts(schemas: Any, schema: Any) -> Iterator[Any]:
+    yield schema
+    if "$ref" in schema:
+        yield from parts(schemas, schemas[schema["$ref"].rsplit("/", 1)[1]])
+    for part in [*schema.get("allOf", []), *schema.get("oneOf", [])]:
+        yield from parts(schemas, part)
+
+
+def undescribed(schemas: Any, schema: Any, value: Any) -> list[str]:
+    shapes = list(parts(schemas, schema))
+    if isinstance(value, list):
+        item_schema = {"allOf": [shape["items"] for shape in shapes if shape.get("items")]}
+        return [name for item in value for name in undescribed(schemas, item_schema, item)]
+    fields = {name: field for shape in shapes for name, field in shape.get("properties", {}).items()}
+    if not (fields and isinstance(value, dict)):
+        return []
+    inner = (undescribed(schemas, fields[name], value[name]) for name in value.keys() & fields.keys())
+    return [*(value.keys() - fields.keys()), *(name for names in inner for name in names)]
+
+
+class Client:
+    """Holds each request and reply against the description."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self.gateway, self.description = gateway, gateway.get("openapi.json")
+        self.seen: set[tuple[str, str, str]] = set()
+
+    def operations(self) -> list[tuple[str, str, Any]]:
+        return [(method, path, item[method]) for path, item in self.description["paths"].items() for method in item]
+
+    def call(self, method: str, path: str, status: int, body: Any = None, query: str = "", **names: str) -> Any:
+        path = path if path.startswith("/") else f"/api/v1/{path}"
+        operation = self.description["paths"][path][method]
+        if body is not None:
+            describes(self.description, operation["requestBody"]["content"]["application/json"]["schema"], body)
+        reply = self.gateway.api(method.upper(), path.format(**names) + query, body)
+        assert reply.status == status, reply.body
+
+        key = "default" if status >= 400 else str(status)
+        self.seen.add((method, path, key))
+        content = operation["responses"][key].get("content")
+        if not content:
+            assert reply.body == b""
+            return None
+        media_type = reply.headers.get_content_type()
+        assert media_type in content
+        if not media_type.endswith(("/json", "+json")):
+            return reply.body
+        describes(self.description, content[media_type].get("schema", {}), reply.json())
+        return reply.json()
+
+
+@pytest.fixture
+def api(tmp_path: Path) -> Iterator[Client]:
+    with Gateway(tmp_path, "") as gateway:
+        gateway.configure(config(gateway))
+        yield Client(gateway.start())
+
+
+def test_the_description_is_valid_openapi(api: Client) -> None:
+    validate(api.description)
+
+
+def test_every_described_success_is_given_and_matches_its_schema(api: Client) -> None:
+    gateway, body = api.gateway, b'{"ref": "main"}'
+    event = gateway.post("/hooks/github", body, github_headers("1", body)).json()["id"]
+    assert gateway.post("/hooks/github", body, github_headers("1", body)).status == 200
+    assert gateway.post("/hooks/github", b"forged", github_headers("2", body)).status == 401
+    assert gateway.post("/hooks/asana", b"", {"X-Hook-Secret": "0123456789abcdef0123456789abcdef"}).status == 200
+
+    def deliveries() -> Any:
+        return api.call("get", "events/{id}", 200, id=event)["deliveries"]
+
+    eventually("both upstreams were tried", lambda: all(delivery["attempts"] for delivery in deliveries()))
+    api.call("get", "events/{id}/body", 200, id=event)
+    api.call("post", "events/{id}/cancel", 200, {"upstream": "broken"}, id=event)
+    api.call("post", "events/{id}/replay", 202, {"upstream": "console"}, id=event)
+    api.call("post", "replays", 200, {"route": "github", "dry_run": True})
+    job = api.call("post", "replays", 202, {"route": "github", "rate": "1/h"})["id"]
+    api.call("get", "replays/{id}", 200, id=job)
+    api.call("delete", "replays/{id}", 200, id=job)
+    api.call("post", "routes/{name}/test", 200, {}, name="github")
+    api.call("get", "routes/{name}/key", 200, name="asana")
+    api.call("delete", "routes/{name}/key", 204, name="asana")
+    api.call("post", "upstreams/{name}/pause", 200, name="broken")
+    api.call("post", "upstreams/{name}/resume", 200, name="broken")
+
+    certificate, key = self_signed(gateway.folder)
+    gateway.configure(config(gateway), server=f"tls = {{ cert = '{certificate}', key = '{key}' }}")
+    api.call("post", "reload", 200)
+    assert api.call("get", "events", 200, query="?limit=1")["next"]
+    for method, path, _ in api.operations():
+        if method == "get" and "{" not in path:
+            api.call(method, path, 200)
+    api.call("delete", "events/{id}", 204, id=event)
+
+    described = {(method, path, key) for method, path, item in api.operations() for key in item["responses"]}
+    assert api.seen == {entry for entry in described if entry[2] != "default"}
+
+
+def test_errors_match_the_described_problem(api: Client) -> None:
+    for method, path, _ in api.operations():
+        if "{" in path:
+            assert api.call(method, path, 404, id=UNKNOWN_ID, name="unknown")["status"] == 404
+    api.call("get", "events", 400, query="?status=unknown")
+    api.gateway.configure("[mistake]")
+    assert api.call("post", "reload", 422)["errors"]
+
+
+def test_an_operation_needs_a_token_exactly_where_the_description_says_so(api: Client) -> None:
+    for method, path, operation in api.operations():
+        needs_token = any(operation.get("security", api.description["security"]))
+        reply = request(api.gateway.admin_port, method.upper(), path.format(id=UNKNOWN_ID, name="github"))
+        assert reply.status == (401 if needs_token else 200), path
