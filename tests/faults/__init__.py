@@ -1,0 +1,1 @@
+"""Puts the real binary through faults while an independent checker keeps the books. Run by scripts/faults."""
