@@ -1,0 +1,46 @@
+// The address: `#/section/name?filters`. It holds all that a link needs to show the same view.
+
+/** @import { Filter } from "./types.js" */
+/** @typedef {ReturnType<typeof currentPlace> & { signal: AbortSignal }} Visit `signal` fires on leaving the page. */
+
+export function currentPlace() {
+  const [path, ...query] = (location.hash || "#/").split("?");
+  const [, section = "", name = ""] = path.split("/");
+  return { path, section, name: decode(name), query: new URLSearchParams(query.join("?")) };
+}
+
+/** @param {string} text */
+function decode(text) {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    return text;
+  }
+}
+
+/** @param {Filter} filter @returns {[string, string][]} */
+export const given = (filter) => Object.entries(filter).flatMap(([key, value]) => (value ? [[key, value]] : []));
+
+/** @param {string} path @param {Filter} query */
+export function withQuery(path, query) {
+  const text = new URLSearchParams(given(query)).toString();
+  return text ? `${path}?${text}` : path;
+}
+
+/** @param {string} section @param {string} name @param {Filter} [query] */
+export const pageOf = (section, name, query = {}) => withQuery(`#/${section}/${encodeURIComponent(name)}`, query);
+
+/** @param {Filter} filter */
+export const eventsWhere = (filter) => withQuery("#/events", filter);
+
+/** This page's address with some parameters changed, back on its first page. @param {Filter} changes */
+export function here(changes) {
+  const { path, query } = currentPlace();
+  return withQuery(path, { ...Object.fromEntries(query), cursor: null, ...changes });
+}
+
+/** @param {string} address */
+export function go(address) {
+  if (location.hash === address) dispatchEvent(new HashChangeEvent("hashchange"));
+  else location.hash = address;
+}

@@ -1,0 +1,107 @@
+// The admin API's shapes, as far as the dashboard reads them. /api/v1/openapi.json has them in full.
+
+/** @typedef {"pending" | "delivered" | "dead" | "rejected" | "duplicate" | "ignored"} Status */
+/** @typedef {Record<Status, number>} Counts */
+/** @typedef {Record<string, string | null | undefined>} Filter */
+/** @template T @typedef {{ items: T[], next: string | null }} Paged */
+/** @typedef {{ period_seconds: number, items: { start: string, events: Counts }[] }} Traffic */
+/** @typedef {{ at: string, actor: string, action: string, target: string, detail: string | null }} AuditEntry */
+
+/**
+ * @typedef {object} GatewayStatus
+ * @property {string} version
+ * @property {string} now
+ * @property {string | null} not_ready_reason
+ * @property {{ kind: string, size: number, undelivered_size: number, max_size: number } | null} journal
+ * @property {{ name: string, expires_at: string }[]} certificates
+ * @property {string} token_name
+ * @property {"read" | "full"} access
+ */
+
+/**
+ * @typedef {object} Route
+ * @property {string} name
+ * @property {{ path: string, provider: string, max_body: number, can_test: boolean, to: Target[] } | null} config
+ * @property {Counts} events
+ * @property {number} held
+ * @property {string | null} last_event_at
+ * @property {StoredEvent} [rejection] Its latest of the past day, which `surveyRoutes` adds.
+ */
+
+/** @typedef {{ upstream: string, events: string[], when: string | null }} Target */
+
+/**
+ * @typedef {object} Upstream
+ * @property {string} name
+ * @property {{ url: string, timeout_ms: number, concurrency: number } | null} config
+ * @property {"ok" | "failing" | "down" | "paused" | "removed"} health
+ * @property {boolean} paused
+ * @property {number} backlog
+ * @property {number} dead
+ * @property {number} delivered
+ * @property {string | null} oldest_pending_at
+ * @property {string | null} failing_since
+ * @property {string | null} last_error
+ * @property {string | null} last_delivered_at
+ */
+
+/**
+ * @typedef {object} StoredEvent
+ * @property {string} id
+ * @property {string} route
+ * @property {string | null} type
+ * @property {string | null} provider_id
+ * @property {Status} status
+ * @property {string} received_at
+ * @property {string} client_ip
+ * @property {boolean} verified
+ * @property {string | null} reason
+ * @property {string | null} duplicate_of
+ * @property {number} body_size
+ * @property {Delivery[]} deliveries
+ * @property {string} [method] This, `url` and `headers` are absent in lists, and if the request is damaged.
+ * @property {string} [url]
+ * @property {[string, string][]} [headers]
+ */
+
+/**
+ * @typedef {object} Delivery
+ * @property {string} upstream
+ * @property {number} part
+ * @property {"pending" | "delivered" | "dead" | "moved"} status
+ * @property {boolean} rewritten
+ * @property {string | null} reason
+ * @property {number} attempt_count
+ * @property {string | null} next_attempt_at
+ * @property {Attempt[]} [attempts]
+ */
+
+/**
+ * @typedef {object} Attempt
+ * @property {number} number
+ * @property {string} trigger
+ * @property {string} started_at
+ * @property {number} duration_ms
+ * @property {number | null} status
+ * @property {string | null} error
+ * @property {string} reply
+ */
+
+/**
+ * @typedef {object} Job
+ * @property {string} id
+ * @property {"running" | "done" | "cancelled"} state
+ * @property {"replay" | "move" | "cancel"} action
+ * @property {Filter} filter
+ * @property {string | null} to
+ * @property {string | null} rate
+ * @property {string} actor
+ * @property {string} created_at
+ * @property {number | null} matched
+ * @property {number} processed
+ * @property {number} changed
+ * @property {number} skipped
+ * @property {string | null} last_skip_reason
+ */
+
+export {};

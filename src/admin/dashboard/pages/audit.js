@@ -1,0 +1,46 @@
+// Who changed what.
+
+import { get } from "../core/api.js";
+import { h } from "../core/dom.js";
+import { pageOf } from "../core/place.js";
+import { live } from "../parts/live.js";
+import { empty, heading, link, pager, table } from "../parts/widgets.js";
+import { clock } from "../text/format.js";
+
+/** @import { AuditEntry, Paged } from "../core/types.js" */
+
+/** The section that shows each action's target. */
+const SECTIONS = Object.entries({
+  events: /^(replay|force|cancel)$/,
+  jobs: /^bulk_|_job$/,
+  upstreams: /^(pause|resume)$/,
+  routes: /^test$|_key$/,
+});
+
+/** @param {AuditEntry} entry */
+function target({ action, target }) {
+  const section = SECTIONS.find(([, actions]) => actions.test(action))?.[0];
+  return h("code", {}, section ? link(pageOf(section, target), target) : target);
+}
+
+/** @param {import("../core/place.js").Visit} visit */
+export function auditPage({ query, signal }) {
+  async function load() {
+    /** @type {Paged<AuditEntry>} */
+    const { items, next } = await get("audit", { cursor: query.get("cursor") });
+    if (!items.length)
+      return empty(
+        "Nothing has been changed yet",
+        "Replays, pauses, reloads and erasures are listed here, with the token that made them.",
+      );
+    const entries = table(items, [
+      ["Time", ({ at }) => h("time", { title: at }, clock(at))],
+      ["Token", ({ actor }) => actor],
+      ["Action", ({ action }) => action.replaceAll("_", " ")],
+      ["Target", target],
+      ["Detail", ({ detail }) => detail, "wide"],
+    ]);
+    return [entries, pager(query, next)];
+  }
+  return [heading("Audit"), h("div", { class: "card" }, live(signal, load, 5000))];
+}

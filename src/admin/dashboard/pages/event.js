@@ -1,0 +1,75 @@
+// One event: what became of it, its attempts, and the request as it came.
+
+import { get, listUpstreams } from "../core/api.js";
+import { fill, h } from "../core/dom.js";
+import { eventsWhere, pageOf } from "../core/place.js";
+import { bodyCard } from "../parts/body.js";
+import { pauseButton } from "../parts/controls.js";
+import { deliveriesCard } from "../parts/deliveries.js";
+import { eventActions } from "../parts/event-actions.js";
+import { live } from "../parts/live.js";
+import { badge, card, facts, heading, link, muted, problem, when } from "../parts/widgets.js";
+import { diagnose } from "../text/diagnosis.js";
+import { capital, clock, size } from "../text/format.js";
+
+/** @import { StoredEvent, Upstream } from "../core/types.js" */
+
+/** @param {StoredEvent} event @param {Upstream[]} upstreams */
+function verdict(event, upstreams) {
+  const { status, route, duplicate_of, deliveries } = event;
+  const { title, cause, advice } = diagnose(event, upstreams);
+  const waitingFor = upstreams.find(
+    ({ name }) => name === deliveries.find(({ status }) => status === "pending")?.upstream,
+  );
+  return (
+    (cause || advice) &&
+    h(
+      "section",
+      { class: `notice verdict is-${status}`, "aria-label": "Diagnosis" },
+      h("h2", {}, title),
+      cause && h("p", { class: "cause" }, capital(cause)),
+      advice && h("p", {}, advice),
+      waitingFor?.paused && pauseButton(waitingFor),
+      duplicate_of && link(pageOf("events", duplicate_of), "Open the original"),
+      status === "ignored" && link(pageOf("routes", route), "See the route's rules"),
+      ["dead", "rejected"].includes(status) &&
+        link(eventsWhere({ route, status }), `See all ${status} events of ${route}`),
+    )
+  );
+}
+
+/** @param {StoredEvent} event */
+const summary = (event) =>
+  facts([
+    ["Received", [`${clock(event.received_at)} `, muted(when(event.received_at))]],
+    ["Route", link(pageOf("routes", event.route), event.route)],
+    ["Verified", event.verified ? "yes" : "no"],
+    ["From", event.client_ip],
+    ["Size", size(event.body_size)],
+    ["Event ID", h("code", {}, event.id)],
+    ["Provider's ID", event.provider_id && h("code", {}, event.provider_id)],
+  ]);
+
+/** @param {StoredEvent} event */
+const request = (event) =>
+  event.headers
+    ? [bodyCard(event), card("Headers", facts([[event.method ?? "", event.url], ...event.headers], "pairs code"))]
+    : problem("the stored request is damaged, so its headers and body cannot be shown");
+
+/** @param {import("../core/place.js").Visit} visit */
+export function eventPage({ name, query, signal }) {
+  // The request never changes, so it is drawn once.
+  const stored = h("div", { class: "columns request" });
+  async function load() {
+    /** @type {[StoredEvent, Upstream[]]} */
+    const [event, upstreams] = await Promise.all([get(`events/${encodeURIComponent(name)}`), listUpstreams()]);
+    if (!stored.hasChildNodes()) fill(stored, request(event));
+    return [
+      heading([h("bdi", {}, event.type ?? "Event"), badge(event.status)], eventActions(event, upstreams)),
+      verdict(event, upstreams),
+      summary(event),
+      deliveriesCard(event, query.has("all")),
+    ];
+  }
+  return [live(signal, load, 2000), stored];
+}

@@ -1,0 +1,51 @@
+// Shows an event as a curl command, and copies it.
+
+import { fetchBody } from "../core/api.js";
+import { h } from "../core/dom.js";
+import { curlCommand } from "../text/curl.js";
+import { download } from "./body.js";
+import { ask, perform, toast } from "./dialog.js";
+import { button, field, muted } from "./widgets.js";
+
+const MAX_INLINE = 64 << 10;
+const MASK = "***";
+
+/** Browsers offer the clipboard API only over HTTPS and on loopback. @param {HTMLTextAreaElement} source */
+async function copy(source) {
+  source.select();
+  if (navigator.clipboard) await navigator.clipboard.writeText(source.value);
+  else if (!document.execCommand("copy"))
+    throw new Error("the browser would not copy it; copy the selected text by hand");
+  toast("Copied the command.");
+}
+
+/** @param {import("../core/types.js").StoredEvent} event */
+export async function askForCurl({ id, method = "", url = "", headers = [], body_size, verified }) {
+  const isLarge = body_size > MAX_INLINE;
+  const body = isLarge ? `${id}.bin` : await fetchBody(id);
+  const command = h("textarea", { rows: 12, readonly: true });
+  const target = h("input", { value: url, spellcheck: "false" });
+  const write = () => (command.value = curlCommand({ method, url: target.value, headers }, body));
+  target.oninput = write;
+  write();
+  const isMasked = url.includes(`=${MASK}`) || headers.some(([, value]) => value === MASK);
+  const content = [
+    field("Send to", target),
+    !verified &&
+      h(
+        "p",
+        { class: "notice is-warning" },
+        "This request is unverified, and its sender may have chosen this address. Check it first.",
+      ),
+    field("Command", command),
+    isMasked && muted(`Credentials are shown as ${MASK}. Put them in before you run it.`),
+    isLarge &&
+      h(
+        "p",
+        {},
+        `The body is large, so the command reads it from ${body}. `,
+        button("Download", () => perform(() => download(id))),
+      ),
+  ];
+  ask("Copy as curl", content, { label: "Copy", confirm: () => copy(command) });
+}

@@ -1,0 +1,109 @@
+// What became of an event, why, and what to do about it.
+
+import { age, relative } from "./format.js";
+
+/** @import { Attempt, Delivery, StoredEvent, Upstream } from "../core/types.js" */
+/** @typedef {{ title: string, cause?: string | null, advice?: string }} Diagnosis */
+
+/** The first that matches the gateway's reason counts. @type {[RegExp, string][]} */
+const UNVERIFIED = [
+  [
+    /headers look like/,
+    "The sender seems to be another provider. Correct the route's provider, or the URL given to the sender.",
+  ],
+  [
+    /stale|not valid yet/,
+    "The key is right but the time is not. Check the gateway's clock, or raise the route's tolerance, then replay.",
+  ],
+  [/no key yet/, "Have the provider send its handshake again, then replay."],
+  [
+    /is missing/,
+    "The request is not signed as the route expects. " +
+      "Check that the sender has a secret and that no proxy drops its headers. It may also be a stranger's.",
+  ],
+  [
+    /./,
+    "Compare the route's secret with the one that the provider shows. " +
+      "Correct it, reload the config, then replay: the request is checked again.",
+  ],
+];
+
+/** @param {Attempt} attempt */
+const outcome = (attempt) => attempt.error ?? `the upstream answered ${attempt.status}`;
+
+/** @param {Delivery} delivery */
+function lastFailure({ attempts }) {
+  const last = attempts?.at(-1);
+  return last && (last.error || (last.status ?? 0) >= 300) ? outcome(last) : null;
+}
+
+/** @param {Delivery} delivery @param {Upstream | undefined} upstream @returns {Diagnosis} */
+function waiting(delivery, upstream) {
+  const title = `Waiting to be delivered to ${delivery.upstream}`;
+  if (!upstream?.config) {
+    return {
+      title,
+      cause: "the upstream is not in the config",
+      advice: "Put it back, or move its events to another upstream.",
+    };
+  }
+  if (upstream.paused)
+    return { title, cause: "the upstream is paused", advice: "Resume it, and its backlog goes out." };
+  if (!delivery.next_attempt_at)
+    return { title, cause: "its route is not in the config", advice: "Put the route back." };
+  const due =
+    age(delivery.next_attempt_at) < -1000
+      ? relative(delivery.next_attempt_at)
+      : "now, as soon as the upstream has room";
+  const cause = lastFailure(delivery) ?? (upstream.health === "ok" ? null : upstream.last_error);
+  return {
+    title,
+    cause,
+    advice: `The event is safe on disk. Its next attempt is due ${due}.`,
+  };
+}
+
+/** @param {StoredEvent} event @param {Upstream[]} upstreams @returns {Diagnosis} */
+export function diagnose({ status, reason, verified, deliveries }, upstreams) {
+  const delivery = deliveries.find((delivery) => delivery.status === status);
+  if (status === "pending" && delivery) {
+    return waiting(
+      delivery,
+      upstreams.find(({ name }) => name === delivery.upstream),
+    );
+  }
+  switch (status) {
+    case "rejected":
+      return verified
+        ? {
+            title: "Rejected: genuine, but not in the shape that the route requires",
+            cause: reason,
+            advice: "Correct the route's schema, reload the config, then replay.",
+          }
+        : {
+            title: "Rejected: it could not be verified",
+            cause: reason,
+            advice: UNVERIFIED.find(([pattern]) => pattern.test(reason ?? ""))?.[1],
+          };
+    case "dead":
+      return {
+        title: delivery ? `Not delivered to ${delivery.upstream}` : "Not delivered",
+        cause: [...new Set([delivery?.reason ?? reason, delivery && lastFailure(delivery)])].filter(Boolean).join("; "),
+        advice: "It is not tried again by itself. Mend the cause, then replay.",
+      };
+    case "duplicate":
+      return {
+        title: "The provider had sent this before",
+        advice: "Only the first copy is forwarded. See the original for what became of it.",
+      };
+    case "ignored":
+      return {
+        title: "No upstream wanted it",
+        advice:
+          "None of the route's targets matched its type or payload. " +
+          "Change the route's rules and replay, or replay it to one upstream.",
+      };
+    default:
+      return { title: "Delivered", cause: reason };
+  }
+}

@@ -1,0 +1,44 @@
+// Numbers, sizes and times for people.
+
+import { session } from "../core/api.js";
+
+/** @param {number} number */
+export const count = (number) => number.toLocaleString("en");
+
+/** @param {number} number @param {string} one */
+export const plural = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+
+/** @param {string} text */
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+/** @param {number} bytes */
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log2(Math.max(bytes, 1)) / 10));
+  return `${Number((bytes / 1024 ** power).toFixed(1))} ${["B", "KiB", "MiB", "GiB", "TiB"][power]}`;
+}
+
+/** @param {number} milliseconds */
+export function span(milliseconds) {
+  const seconds = Math.max(0, Math.round(milliseconds / 1000));
+  if (seconds < 60) return `${seconds} s`;
+  if (seconds < 2 * 3600) return `${Math.floor(seconds / 60)} min`;
+  return seconds < 2 * 86_400 ? `${Math.floor(seconds / 3600)} h` : `${Math.floor(seconds / 86_400)} d`;
+}
+
+/** @param {number} milliseconds */
+export const latency = (milliseconds) =>
+  milliseconds < 1000 ? `${milliseconds || "<1"} ms` : `${Number((milliseconds / 1000).toFixed(1))} s`;
+
+/** Milliseconds since `time`. @param {string} time */
+export const age = (time) => Date.now() + session.clockOffset - Date.parse(time);
+
+/** @param {string} time */
+export const relative = (time) => (age(time) < -1000 ? `in ${span(-age(time))}` : `${span(age(time))} ago`);
+
+/** In the browser's time zone, with the date unless it is today's. @param {string} time */
+export function clock(time) {
+  const date = new Date(time);
+  const isToday = date.toDateString() === new Date().toDateString();
+  const day = isToday ? "" : `${date.toLocaleDateString("en", { month: "short", day: "numeric" })}, `;
+  return day + date.toLocaleTimeString("en-GB");
+}
