@@ -57,7 +57,7 @@ export function jobPage({ name, signal }) {
     const job = await get(`replays/${encodeURIComponent(name)}`);
     const details = facts(
       [
-        ["Dealt with", progress(job)],
+        ["Progress", progress(job)],
         [job.action === "cancel" ? "Cancelled" : "Queued", count(job.changed)],
         ["Skipped", count(job.skipped)],
         ["Last reason to skip", job.last_skip_reason],

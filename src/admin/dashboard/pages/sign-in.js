@@ -34,11 +34,11 @@ export async function signIn() {
     failure,
     h("button", { class: "primary" }, "Sign in"),
     muted(
-      "It is set under ",
+      "The token is set under ",
       h("code", {}, "[admin]"),
       " in gateway.toml, or else kept in ",
       h("code", {}, "admin.token"),
-      " in the journal's folder. This tab remembers it until you close it.",
+      " in the journal's folder. It is forgotten when this tab closes.",
     ),
   );
   document.title = "Sign in · Postern";

@@ -1,0 +1,189 @@
+"""Fixtures for the dashboard's tests: a gateway, its upstream, and Chromium looking at it.
+
+Tests import this before pytest loads it as a plugin, hence PYTEST_DONT_REWRITE.
+"""
+
+import shutil
+import threading
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from typing import Any
+
+import pytest
+from playwright.sync_api import Browser, Locator, Page, expect, sync_playwright
+
+from harness import SECRET, TOKEN, Gateway, eventually, github_headers
+from harness.gateway import PATIENCE
+
+READ_TOKEN = "test-read-only-token-0123456789"
+QUIET_FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-pings",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+REPORT_VIOLATIONS = "addEventListener('securitypolicyviolation', (e) => reportViolation(e.violatedDirective))"
+
+
+@dataclass
+class Received:
+    path: str
+    headers: dict[str, str]
+    body: bytes
+
+
+class Service(ThreadingHTTPServer):
+    """An upstream that keeps what it gets, and answers with `status` and `reply`."""
+
+    request_queue_size = 128
+
+    def __init__(self) -> None:
+        super().__init__(("127.0.0.1", 0), _Handler)
+        self.url = f"http://127.0.0.1:{self.server_port}"
+        self.status, self.reply = 200, b"ok"
+        self.received: list[Received] = []
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: Service
+
+    def do_POST(self) -> None:
+        body = self.rfile.read(int(self.headers.get("content-length", 0)))
+        status, reply = self.server.status, self.server.reply
+        self.server.received.append(Received(self.path, {k.lower(): v for k, v in self.headers.items()}, body))
+        self.send_response(status)
+        self.send_header("content-length", str(len(reply)))
+        self.end_headers()
+        self.wfile.write(reply)
+
+    def log_message(self, *_: object) -> None:
+        pass
+
+
+def config(service: Service, secret: str = SECRET) -> str:
+    return f"""
+        [admin.tokens.viewer]
+        token = '{READ_TOKEN}'
+        access = 'read'
+        [routes.github]
+        provider = 'github'
+        secret = '{secret}'
+        to = ['ci']
+        [routes.open]
+        provider = 'none'
+        to = ['ci']
+        [routes.both]
+        provider = 'none'
+        to = ['ci', 'spare']
+        [routes.batch]
+        provider = 'none'
+        to = [{{ upstream = 'ci', split = '.items' }}]
+        [upstreams.ci]
+        url = '{service.url}/ci'
+        retry = {{ max_attempts = 1 }}
+        [upstreams.spare]
+        url = '{service.url}/spare'
+    """
+
+
+@dataclass
+class Dashboard:
+    page: Page
+    gateway: Gateway
+    service: Service
+
+    @property
+    def origin(self) -> str:
+        return f"http://127.0.0.1:{self.gateway.admin_port}"
+
+    def visit(self, address: str) -> None:
+        self.page.goto(f"{self.origin}/#{address}")
+
+    def enter_token(self, token: str) -> None:
+        self.page.get_by_label("Admin token").fill(token)
+        self.page.keyboard.press("Enter")
+
+    def sign_in(self, address: str = "/", token: str = TOKEN) -> None:
+        self.visit(address)
+        self.enter_token(token)
+        expect(self.button("Sign out")).to_be_visible()
+
+    def send(self, body: bytes = b"{}", kind: str = "push", until: str | None = "delivered") -> str:
+        """Posts a signed GitHub event, and returns its ID once it has the status `until`."""
+        return self.post("/hooks/github", body, github_headers(str(uuid.uuid4()), body, kind), until)
+
+    def post(self, path: str, body: bytes, headers: dict[str, str], until: str | None = "delivered") -> str:
+        self.gateway.post(path, body, headers)
+        event_id = self.events()[0]["id"]
+        if until:
+            eventually(f"the event is {until}", lambda: self.gateway.get(f"events/{event_id}")["status"] == until)
+        return event_id
+
+    def events(self, query: str = "") -> list[Any]:
+        return self.gateway.get(f"events?limit=1000&{query}")["items"]
+
+    def button(self, name: str) -> Locator:
+        return self.page.get_by_role("button", name=name, exact=True)
+
+    def link(self, name: str) -> Locator:
+        return self.page.get_by_role("link", name=name, exact=True)
+
+    def region(self, name: str) -> Locator:
+        return self.page.get_by_role("region", name=name, exact=True)
+
+    def confirm(self, name: str) -> None:
+        """Presses a dialog's button, and waits for the dialog to go."""
+        dialog = self.page.get_by_role("dialog")
+        dialog.get_by_role("button", name=name, exact=True).click()
+        expect(dialog).to_have_count(0)
+
+    @property
+    def rows(self) -> Locator:
+        return self.region("Events").locator("tbody tr")
+
+    @property
+    def title(self) -> Locator:
+        return self.page.get_by_role("heading", level=1)
+
+
+# Playwright keeps an event loop running, which must not outlive the module that needs it.
+@pytest.fixture(scope="module")
+def chromium() -> Iterator[Browser]:
+    path = shutil.which("chromium")
+    assert path, "chromium is not on PATH; scripts/test installs it"
+    expect.set_options(timeout=PATIENCE * 1000)
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=path, args=QUIET_FLAGS) as browser:
+        yield browser
+
+
+@pytest.fixture
+def dashboard(chromium: Browser, tmp_path: Path) -> Iterator[Dashboard]:
+    """Fails the test on a script error, a policy violation, a pop-up, or a request to another origin."""
+    faults: list[str] = []
+    requests: list[str] = []
+    with (
+        Service() as service,
+        Gateway(tmp_path, config(service)).start() as gateway,
+        chromium.new_context(permissions=["clipboard-read", "clipboard-write"]) as context,
+    ):
+        context.set_default_timeout(PATIENCE * 1000)
+        context.expose_function("reportViolation", lambda directive: faults.append(f"violated {directive}"))
+        context.add_init_script(REPORT_VIOLATIONS)
+        context.on("request", lambda request: requests.append(request.url))
+        context.on("weberror", lambda error: faults.append(str(error.error)))
+        context.on("dialog", lambda dialog: (faults.append(f"pop-up {dialog.message}"), dialog.dismiss()))
+        board = Dashboard(context.new_page(), gateway, service)
+        yield board
+    assert requests, "no request was seen"
+    faults += [f"asked for {url}" for url in requests if not url.startswith(f"{board.origin}/") or TOKEN in url]
+    assert not faults, faults
