@@ -44,6 +44,9 @@ impl Metrics {
         };
         let timing = |name: &str, help: &str, buckets: &[f64]| HistogramOpts::new(name, help).buckets(buckets.to_vec());
         let histogram = |options, label| register(&registry, HistogramVec::new(options, &[label]));
+        let reloads = counter("postern_reloads_total", "Config reloads, by outcome: applied or refused.", &["outcome"]);
+        // A series that starts at 1 shows no increase.
+        ["applied", "refused"].iter().for_each(|outcome| reloads.with_label_values(&[outcome]).reset());
         Self {
             requests: counter(
                 "postern_requests_total",
@@ -84,7 +87,7 @@ impl Metrics {
                 &registry,
                 IntGauge::new("postern_connections", "Open connections on both listeners."),
             ),
-            reloads: counter("postern_reloads_total", "Config reloads, by outcome: applied or refused.", &["outcome"]),
+            reloads,
             registry,
         }
     }

@@ -6,7 +6,7 @@ use std::{num::NonZeroU32, time::Duration};
 const MAX_DURATION: Duration = Duration::from_secs(3650 * 86_400);
 
 /// Splits `1.5 MiB` into its number and its unit.
-fn number_and_unit(text: &str) -> Result<(f64, &str), String> {
+fn number_and_unit<'t>(text: &'t str, example: &str) -> Result<(f64, &'t str), String> {
     let text = text.trim();
     let end = text.find(|c: char| !c.is_ascii_digit() && !"._,".contains(c)).unwrap_or(text.len());
     let (digits, unit) = text.split_at(end);
@@ -14,12 +14,12 @@ fn number_and_unit(text: &str) -> Result<(f64, &str), String> {
         return Err(format!("the comma in `{text}` could mark thousands or decimals; write 1500 or 1.5"));
     }
     let number = digits.replace('_', "").parse();
-    Ok((number.map_err(|_| format!("`{text}` does not start with a number"))?, unit.trim()))
+    Ok((number.map_err(|_| format!("`{text}` does not start with a number, as {example} does"))?, unit.trim()))
 }
 
 /// `kB`, `MB` and `GB` are powers of 1000; `KiB`, `MiB`, `GiB` and bare `K`, `M`, `G` of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    let (number, unit) = number_and_unit(text)?;
+    let (number, unit) = number_and_unit(text, "\"25MiB\"")?;
     let factor: u64 = match unit.to_ascii_lowercase().trim_end_matches('s') {
         "" | "b" | "byte" => 1,
         "kb" | "kilobyte" => 1000,
@@ -44,7 +44,7 @@ pub fn format_size(bytes: u64) -> String {
 }
 
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let (_, unit) = number_and_unit(text)?;
+    let (_, unit) = number_and_unit(text, "\"30s\"")?;
     if unit.is_empty() && text.trim() != "0" {
         return Err(format!("`{text}` has no unit; write \"{}s\" for seconds", text.trim()));
     }
@@ -98,7 +98,7 @@ impl std::str::FromStr for Rate {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let wrong = || format!("`{text}` is not a rate such as \"100/s\", \"600/m\" or \"5000/h\"");
-        let (number, unit) = number_and_unit(text)?;
+        let (number, unit) = number_and_unit(text, "\"100/s\"")?;
         let unit = unit.to_ascii_lowercase();
         let period = unit.strip_prefix('/').or_else(|| unit.strip_prefix("per")).ok_or_else(wrong)?;
         let seconds = match period.trim() {

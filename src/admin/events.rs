@@ -115,6 +115,8 @@ pub async fn body(
 #[serde(default, deny_unknown_fields)]
 pub struct ReplayOptions {
     /// Only to this upstream, which may be any in the config. Its `events` and `when` are passed over.
+    /// As for a job, it may also be called `to`.
+    #[serde(alias = "to")]
     upstream: Option<String>,
     /// Send a rejected event or a duplicate although it fails its checks.
     force: bool,
@@ -138,7 +140,7 @@ pub async fn replay(
     Query(query): Query<ReplayOptions>,
     body: Bytes,
 ) -> Result<(StatusCode, Json<Changed>)> {
-    let options: ReplayOptions = json_body(&body, ["upstream", "force"].into_iter())?;
+    let options: ReplayOptions = json_body(&body, ["upstream", "to", "force"].into_iter())?;
     let to = options.upstream.or(query.upstream).map(|name| admin.configured_upstream(&name)).transpose()?;
     let event = admin.find_event(&id).await?;
     let wish = Wish { to: to.clone(), force: options.force || query.force, ..Wish::default() };

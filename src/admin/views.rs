@@ -34,19 +34,22 @@ pub struct EventView {
     duplicate_of: Option<EventId>,
     body_size: u64,
     deliveries: Vec<DeliveryView>,
-    /// Only when one event is asked for, and its request is readable.
     #[serde(flatten)]
-    request: Option<RequestView>,
+    request: RequestView,
 }
 
-#[derive(Serialize, ToSchema)]
+/// Present only when one event is asked for, and its request is readable.
+#[derive(Default, Serialize, ToSchema)]
 pub struct RequestView {
-    method: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    method: Option<String>,
     /// As the sender knows it, with the query.
-    url: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    url: Option<String>,
     /// Pairs of name and value. Bytes that are not UTF-8 are shown as ISO 8859-1.
-    #[schema(value_type = Vec<Vec<String>>)]
-    headers: Vec<(String, String)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(value_type = Option<Vec<Vec<String>>>)]
+    headers: Option<Vec<(String, String)>>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -86,12 +89,15 @@ impl EventView {
             },
             body_size: event.body_size,
             deliveries: event.deliveries.iter().map(DeliveryView::new).collect(),
-            request: None,
+            request: RequestView::default(),
         }
     }
 
     pub fn full(event: &Event, attempts: Vec<Vec<Attempt>>, request: Option<&Request>, route: Option<&Route>) -> Self {
-        let mut view = Self { request: request.map(|request| RequestView::new(request, route)), ..Self::brief(event) };
+        let mut view = Self {
+            request: request.map(|request| RequestView::new(request, route)).unwrap_or_default(),
+            ..Self::brief(event)
+        };
         view.deliveries.iter_mut().zip(attempts).for_each(|(delivery, attempts)| delivery.attempts = Some(attempts));
         view
     }
@@ -135,6 +141,10 @@ impl RequestView {
         if let Some(query) = &request.query {
             url = format!("{url}?{}", query.split('&').map(parameter).collect::<Vec<_>>().join("&"));
         }
-        Self { method: request.method.to_string(), url, headers: request.headers.iter().map(header).collect() }
+        Self {
+            method: Some(request.method.to_string()),
+            url: Some(url),
+            headers: Some(request.headers.iter().map(header).collect()),
+        }
     }
 }

@@ -75,7 +75,7 @@ async fn produce(global: &Global, sender: mpsc::Sender<Bytes>) -> Result {
         let settings = config::load_journal(&global.config)?;
         match &settings.location {
             Location::Sled(folder) if Journal::is_sled_in_use(folder) => {}
-            Location::Sled(folder) if !folder.join("db").exists() => {
+            Location::Sled(folder) if !folder.join("log").exists() => {
                 return Err(format!("there is no journal in {}", folder.display()).into());
             }
             _ => {

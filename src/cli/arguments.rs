@@ -269,7 +269,7 @@ pub struct Replay {
     /// Also take the deliveries off --upstream
     #[arg(long = "move", requires_all = ["to", "upstream"], conflicts_with = "ids")]
     pub moving: bool,
-    /// Send a rejected event although it still fails its checks; it goes unsigned and on the record
+    /// Send a rejected event although it still fails its checks. It is on the record, and never signed if unverified
     #[arg(long, requires = "ids")]
     pub force: bool,
     #[command(flatten)]

@@ -65,6 +65,11 @@ fn try_payload(route: &Route, body: Vec<u8>, options: &Check) -> Result<Value> {
     set_headers(&mut request, &options.headers)?;
 
     let examination = Examination::new(route, &route.provider, &request).map_err(|why| why.to_string())?;
+    if !request.is_form()
+        && let Err(why) = crate::json::Checked::new(&request.body)
+    {
+        output::note(&format!("note: the payload is unusable for schemas and rules: {why}"));
+    }
     let mut identity = examination.identify();
     identity.kind = options.kind.clone().or(identity.kind);
     let schema_error = examination.validate(&identity).err().map(|invalid| invalid.into_reason());

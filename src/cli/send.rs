@@ -29,7 +29,7 @@ pub fn set_headers(request: &mut Request, headers: &[String]) -> Result {
 }
 
 pub async fn run(global: &Global, options: &Send) -> Result {
-    let (server, route) = config::load_route(&global.config, &options.route)?;
+    let (server, route, _) = config::load_route(&global.config, &options.route)?;
     let (url, trust) = match &options.url {
         Some(url) if Endpoint::parse(url)?.is_loopback() => {
             (url.clone(), server.tls.as_ref().map(|tls| Trust::pinned(&tls.pairs)).unwrap_or_default())

@@ -19,9 +19,13 @@ const UNUSABLE: u8 = 2;
 
 pub async fn run(global: &Global, options: &Verify) -> Result {
     let judged = async {
-        let (_, route) = config::load_route(&global.config, &options.route)?;
+        let (_, route, warnings) = config::load_route(&global.config, &options.route)?;
         let request = parse_request(&output::read_input(&options.request_file)?)?;
-        judge(&route, &request, options.at.map_or_else(Timestamp::now, Timestamp::from_seconds)).await
+        let verdict = judge(&route, &request, options.at.map_or_else(Timestamp::now, Timestamp::from_seconds)).await;
+        if matches!(verdict, Ok(Err(_))) {
+            warnings.texts().iter().for_each(|warning| output::note(warning));
+        }
+        verdict
     };
     let verdict = judged.await.map_err(|failure| Failure { code: UNUSABLE, ..failure })?;
     match (&verdict, global.json) {

@@ -128,8 +128,8 @@ pub fn load_journal(file: &Path) -> Result<JournalSettings, Problems> {
     Ok(reader::read(file, &reader::read_text(file)?, SECTIONS, |root, _| JournalSettings::read(root))?.0)
 }
 
-/// One route without its `to`, and the listener in front of it.
-pub fn load_route(file: &Path, name: &str) -> Result<(Server, Route), Problems> {
+/// One route without its `to`, the listener in front of it, and the warnings about those.
+pub fn load_route(file: &Path, name: &str) -> Result<(Server, Route, Problems), Problems> {
     let read = |root: &Section<'_>, _: &Context<'_>| {
         let (server, schemes, schemas) =
             (Server::read(root), route_provider::read_schemes(root), SchemaLoader::default());
@@ -147,5 +147,6 @@ pub fn load_route(file: &Path, name: &str) -> Result<(Server, Route), Problems> 
         let route = Route::read(name, node, &surroundings)?;
         Some((server, route))
     };
-    reader::read(file, &reader::read_text(file)?, SECTIONS, read)?.0.ok_or_else(Problems::default)
+    let (found, warnings, _) = reader::read(file, &reader::read_text(file)?, SECTIONS, read)?;
+    found.map(|(server, route)| (server, route, warnings)).ok_or_else(Problems::default)
 }

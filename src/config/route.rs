@@ -251,7 +251,7 @@ fn read_schemas(route: &Section<'_>, loader: &SchemaLoader) -> Vec<(TypePattern,
     let mut tables: Vec<_> = route.get("schemas").map(|node| (String::new(), node)).into_iter().collect();
     while let Some((stem, table)) = tables.pop() {
         for (name, node) in table.entries() {
-            match node.value.is_table() {
+            match node.value.is_table() && node.value.get("file").is_none() {
                 true => tables.push((format!("{stem}{name}."), node)),
                 false => by_type.push((TypePattern(format!("{stem}{name}")), node)),
             }

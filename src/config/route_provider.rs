@@ -37,8 +37,24 @@ fn read_scheme(node: &Node<'_>) -> Option<Arc<Scheme>> {
             "this provider has no `check`, so it would verify nothing",
             "add one, or use extends = \"none\" to mean that",
         ),
-        Ok(scheme) => Some(Arc::new(scheme)),
-        Err((key, why)) => at(&key).unwrap_or(node).error(why, "docs/schemes.md describes the language"),
+        Ok(scheme) => {
+            at("jwks_url").map(read_jwks_url);
+            if let Some(check) = at("check") {
+                scheme.weaknesses().for_each(|(weakness, remedy)| check.warn(weakness, remedy));
+            }
+            Some(Arc::new(scheme))
+        }
+        Err((key, why)) => {
+            // serde quotes the word that it does not know, and then those that it does.
+            let mut quoted = why.split('`').skip(1).step_by(2);
+            let likely = quoted
+                .next()
+                .filter(|_| why.starts_with("unknown"))
+                .and_then(|word| crate::text::closest(word, quoted.chain(["extends"])));
+            let help = likely
+                .map_or("docs/schemes.md describes the language".into(), |word| format!("did you mean `{word}`?"));
+            at(&key).unwrap_or(node).error(&why, help)
+        }
     }
 }
 
@@ -65,13 +81,6 @@ pub fn read(route: &Section<'_>, schemes: &Schemes) -> Option<(String, Provider)
             "copy the verification key from the provider",
         )
     };
-    let jwks_url = |node: &Node<'_>| {
-        let endpoint = node.endpoint()?;
-        if !endpoint.is_https && !endpoint.is_loopback() {
-            return node.error("whoever can alter plain HTTP could supply their own keys", "use an https:// URL");
-        }
-        node.secret().map(|url| url.expose_secret().to_owned())
-    };
     let tolerance = match route.get("tolerance") {
         None => scheme.tolerance,
         Some(node) if !scheme.signs_time() => {
@@ -89,7 +98,7 @@ pub fn read(route: &Section<'_>, schemes: &Schemes) -> Option<(String, Provider)
     let credentials = Credentials {
         secrets: route.list("secret", Node::key),
         public_keys: route.list("public_key", public_key).concat(),
-        jwks_url: route.read("jwks_url", jwks_url).or_else(|| scheme.jwks_url.clone()),
+        jwks_url: route.read("jwks_url", read_jwks_url).or_else(|| scheme.jwks_url.clone()),
         options: read_options(route, &name, &scheme),
         tolerance,
     };
@@ -97,6 +106,14 @@ pub fn read(route: &Section<'_>, schemes: &Schemes) -> Option<(String, Provider)
         Ok(provider) => Some((name, provider)),
         Err(why) => route.get("secret")?.error(why, "copy it whole from the provider"),
     }
+}
+
+fn read_jwks_url(node: &Node<'_>) -> Option<String> {
+    let endpoint = node.endpoint()?;
+    if !endpoint.is_https && !endpoint.is_loopback() {
+        return node.error("whoever can alter plain HTTP could supply their own keys", "use an https:// URL");
+    }
+    node.secret().map(|url| url.expose_secret().to_owned())
 }
 
 fn check_key_kinds(route: &Section<'_>, name: &str, scheme: &Scheme) {

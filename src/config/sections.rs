@@ -141,6 +141,13 @@ impl JournalSettings {
                     "keep `path` for the embedded journal, or `url` for PostgreSQL",
                 );
             }
+            if section.get("min_free").is_some() {
+                section.warn(
+                    "min_free",
+                    "this has no effect on a PostgreSQL journal",
+                    "watch the database's disk instead",
+                );
+            }
             let database = url.secret().and_then(|text| {
                 url.check(Database::parse(text.expose_secret(), section.trust(), root.context.folder()))
             });

@@ -172,8 +172,8 @@ async fn post(
     let mut request = pool.endpoint.request(envelope.method, envelope.query.as_deref())?;
     let own = std::mem::replace(request.headers_mut(), envelope.headers);
     for (name, value) in &own {
-        // Only the config can have put a Host there, and then it is meant.
-        if name != header::HOST || !request.headers().contains_key(name) {
+        // Only the config marks a value as sensitive, and what it sets wins over the URL.
+        if !request.headers().get(name).is_some_and(|set| set.is_sensitive()) {
             request.headers_mut().insert(name, value.clone());
         }
     }

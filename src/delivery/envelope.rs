@@ -103,7 +103,10 @@ fn end_to_end(received: &HeaderMap) -> HeaderMap {
     for (name, value) in received {
         let is_ours = name.as_str().starts_with("postern-") || is_sealed(value.as_bytes());
         if !(is_ours || is_hop_by_hop(name) || has_connection && named_by_connection(name)) {
-            headers.append(name, value.clone());
+            let mut value = value.clone();
+            // HTTP/2 lets a sender set this mark, which from here on means that the config gave the value.
+            value.set_sensitive(false);
+            headers.append(name, value);
         }
     }
     headers

@@ -31,8 +31,8 @@ pub struct Event {
     pub body_size: u64,
     /// What the event counts towards `max_size`.
     pub stored_size: u64,
-    /// The marker to forget if the event is removed without having been delivered.
-    pub marker: Option<MarkerKey>,
+    /// Its marker and when that expires, to forget if the event is lost without having been delivered.
+    pub marker: Option<(MarkerKey, Timestamp)>,
     pub deliveries: Vec<Delivery>,
 }
 

@@ -26,7 +26,7 @@ const LOOK_EVERY: Duration = Duration::from_secs(3600);
 const POLLING: RetryPolicy = RetryPolicy::new().timeout(Duration::from_secs(120));
 
 pub async fn run(mut config: watch::Receiver<Arc<Config>>, store: Arc<CertificateStore>) {
-    let mut retry = FIRST_RETRY;
+    let (mut retry, mut unsaved) = (FIRST_RETRY, None);
     loop {
         let current = config.borrow_and_update().clone();
         let manager = current
@@ -38,7 +38,7 @@ pub async fn run(mut config: watch::Receiver<Arc<Config>>, store: Arc<Certificat
         drop(current);
         let pause = match manager {
             None => store.issued.write().take().map_or(LOOK_EVERY, |_| Duration::ZERO),
-            Some(manager) => match manager.keep_current().await {
+            Some(manager) => match manager.keep_current(&mut unsaved).await {
                 Ok(until_renewal) => {
                     retry = FIRST_RETRY;
                     until_renewal.clamp(Duration::from_secs(1), LOOK_EVERY)
@@ -56,6 +56,9 @@ pub async fn run(mut config: watch::Receiver<Arc<Config>>, store: Arc<Certificat
         }
     }
 }
+
+/// A certificate that could not be written, and its folder. Authorities limit how often one is issued.
+type Unsaved = Option<(PathBuf, String)>;
 
 struct Manager {
     settings: Acme,
@@ -85,26 +88,34 @@ impl Manager {
     }
 
     /// Serves what is kept, renews it once two thirds of its life are over, and says how long until then.
-    async fn keep_current(&self) -> Result<Duration, String> {
-        if self.store.issued.read().is_none() {
-            let kept = self.read("certificate.pem").await.and_then(|pem| KeyPair::from_pem(&pem, &pem).ok());
-            *self.store.issued.write() = kept;
+    async fn keep_current(&self, unsaved: &mut Unsaved) -> Result<Duration, String> {
+        // Another authority's certificate is served only for as long as there is none from this one.
+        let on_disk = self.read("certificate.pem").await.and_then(|pem| KeyPair::from_pem(&pem, &pem).ok());
+        let earlier = unsaved.take().filter(|(folder, _)| *folder == self.folder);
+        if let Some((_, pem)) = earlier {
+            return self.keep(pem, unsaved).await;
         }
-        let served = self.store.issued.read().clone();
-        let is_kept = self.read("account.json").await.is_some();
-        if let Some(left) =
-            served.filter(|_| is_kept).map(|pair| self.until_renewal(&pair)).filter(|left| !left.is_zero())
-        {
-            return Ok(left);
+        if let Some(pair) = on_disk {
+            let left = self.until_renewal(&pair);
+            *self.store.issued.write() = Some(pair);
+            if !left.is_zero() {
+                return Ok(left);
+            }
         }
         let ordered = self.order().await;
         self.store.challenges.write().clear();
         let pem = ordered?;
+        tracing::info!(domains = self.settings.domains.join(", "), "obtained a certificate");
+        self.keep(pem, unsaved).await
+    }
+
+    async fn keep(&self, pem: String, unsaved: &mut Unsaved) -> Result<Duration, String> {
         let pair = KeyPair::from_pem(&pem, &pem)?;
         let left = self.until_renewal(&pair);
         *self.store.issued.write() = Some(pair);
-        tracing::info!(domains = self.settings.domains.join(", "), "obtained a certificate");
-        self.write("certificate.pem", pem).await?;
+        self.write("certificate.pem", pem.clone())
+            .await
+            .inspect_err(|_| *unsaved = Some((self.folder.clone(), pem)))?;
         // An authority whose certificates are due at once must not be asked again at once.
         if left.is_zero() { Err("the new certificate is already due for renewal".into()) } else { Ok(left) }
     }

@@ -70,7 +70,7 @@ struct UnverifiedStore {
 }
 
 pub fn key_document(route: &str) -> String {
-    format!("key/{route}")
+    format!("{}{route}", journal::KEYS)
 }
 
 impl Gate {

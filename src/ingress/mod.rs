@@ -196,7 +196,7 @@ impl Ingress {
         }
         Request::is_gzip(&head.headers).map_err(intake::refuse_encoding)?;
 
-        let read = self.budget.read(body, route.max_body, Instant::now() + server.body_timeout).await;
+        let read = self.budget.read(body, route.max_body, server.body_timeout).await;
         let (body, _reservation) = read.map_err(|why| match why {
             Unread::TooLarge => Refusal::too_large(route.max_body),
             Unread::TooSlow => {

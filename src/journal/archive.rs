@@ -1,4 +1,4 @@
-//! The journal as JSON Lines: a header, markers, documents, events, and a trailer.
+//! The journal as JSON Lines: a header, markers, documents, events, the order of their lines, and a trailer.
 //!
 //! Markers come before events. In a copy of a running journal, an event without its marker can
 //! at worst be forwarded twice, while a marker without its event would swallow the resend.
@@ -28,11 +28,28 @@ pub const MAX_LINE: usize = 1 << 30;
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
 enum Line {
-    PosternExport { version: u32, events: u64 },
-    Marker { key: String, event: EventId, expires: Timestamp },
-    Document { key: String, value: serde_json::Value },
+    PosternExport {
+        version: u32,
+        events: u64,
+    },
+    Marker {
+        key: String,
+        event: EventId,
+        expires: Timestamp,
+    },
+    Document {
+        key: String,
+        value: serde_json::Value,
+    },
     Event(Box<Whole>),
-    End { events: u64 },
+    /// Pending deliveries under `order_by`, each line from its head.
+    NextInLine {
+        event: EventId,
+        delivery: u32,
+    },
+    End {
+        events: u64,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -144,9 +161,16 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
         }
         cursor = page.next;
         if cursor.is_none() {
-            return send(to_text([Line::End { events }])).await;
+            break;
         }
     }
+    let mut cursor = Some(Vec::new());
+    while let Some(from) = cursor {
+        let members;
+        (members, cursor) = journal.store.lines(from).await?;
+        send(to_text(members.into_iter().map(|(event, delivery)| Line::NextInLine { event, delivery }))).await?;
+    }
+    send(to_text([Line::End { events }])).await
 }
 
 async fn export_events(journal: &Journal, events: Vec<Event>) -> Result<Bytes> {
@@ -176,7 +200,7 @@ async fn export_events(journal: &Journal, events: Vec<Event>) -> Result<Bytes> {
     text.map_err(|error| Error::Unavailable(error.to_string()))
 }
 
-/// Reads an archive line by line into writes. Importing the same archive twice changes nothing.
+/// Reads an archive line by line into writes. Events that the journal already has are left as they are.
 #[derive(Default)]
 pub struct Import {
     /// From the header.
@@ -188,6 +212,7 @@ pub struct Import {
     markers: Vec<Marker>,
     documents: Vec<(String, serde_json::Value)>,
     events: Vec<Op>,
+    order: Vec<Op>,
 }
 
 impl Import {
@@ -227,6 +252,7 @@ impl Import {
                 self.events.push(whole.into_write().ok_or("the event is not well formed")?);
                 self.read += 1;
             }
+            (Line::NextInLine { event, delivery }, _) => self.order.push(Op::Requeue { id: event, index: delivery }),
             (Line::End { events }, _) if events == self.read => self.ended = true,
             (Line::End { events }, _) => {
                 return Err(format!("the export should hold {events} events but has {}", self.read));
@@ -238,7 +264,9 @@ impl Import {
     /// Whether it is time to [`write`](Self::write).
     pub fn is_full(&self) -> bool {
         let bytes: usize = self.events.iter().map(Op::size).sum();
-        self.events.len() + self.documents.len() >= STEP || self.markers.len() >= 4096 || bytes as u64 >= BYTES_PER_STEP
+        self.events.len() + self.order.len() + self.documents.len() >= STEP
+            || self.markers.len() >= 4096
+            || bytes as u64 >= BYTES_PER_STEP
     }
 
     pub async fn write(&mut self, journal: &Journal) -> Result<()> {
@@ -250,7 +278,9 @@ impl Import {
         let writes = try_join_all(self.events.drain(..).map(|op| journal.store.write(op)));
         let outcomes = tokio::task::unconstrained(writes).await?;
         self.added += outcomes.into_iter().filter(|outcome| *outcome == Outcome::Done(1)).count() as u64;
-        Ok(())
+        // If the journal had every event already, its lines have moved on since, and are left alone.
+        let requeues = self.order.drain(..).filter(|_| self.added > 0).map(|op| journal.store.write(op));
+        tokio::task::unconstrained(try_join_all(requeues)).await.map(drop)
     }
 
     pub fn is_complete(&self) -> bool {

@@ -4,7 +4,7 @@ use std::{
     collections::HashMap,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicU64, Ordering},
     },
     time::Duration,
 };
@@ -118,7 +118,8 @@ impl<W, A> Inbox<W, A> {
 #[derive(Default)]
 pub struct Signals {
     doorbells: RwLock<HashMap<String, Arc<Notify>>>,
-    full: AtomicBool,
+    /// The size of the last event that there was no room for, until there is.
+    pub refused_size: AtomicU64,
 }
 
 impl Signals {
@@ -137,12 +138,6 @@ impl Signals {
     }
 
     pub fn is_full(&self) -> bool {
-        self.full.load(Ordering::Relaxed)
-    }
-
-    pub fn set_full(&self, full: bool) {
-        if self.is_full() != full {
-            self.full.store(full, Ordering::Relaxed);
-        }
+        self.refused_size.load(Ordering::Relaxed) > 0
     }
 }

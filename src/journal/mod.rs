@@ -64,6 +64,8 @@ pub struct Journal {
 }
 
 const PAUSED: &str = "paused/";
+/// The keys that handshakes have delivered, by route.
+pub const KEYS: &str = "key/";
 
 impl Journal {
     pub async fn open_sled(folder: &Path, limits: Limits) -> Result<Self, String> {
@@ -119,10 +121,14 @@ impl Journal {
             Outcome::Full => {}
             stored => return Ok(stored),
         }
-        self.evict(event.size()).await?;
+        let size = event.size();
+        self.evict(size).await?;
         let outcome = self.store.write(Op::Append(event)).await?;
-        self.context.signals.set_full(outcome == Outcome::Full);
-        if outcome == Outcome::Full { Err(Error::Full) } else { Ok(outcome) }
+        if outcome == Outcome::Full {
+            self.context.signals.refused_size.store(size, std::sync::atomic::Ordering::Relaxed);
+            return Err(Error::Full);
+        }
+        Ok(outcome)
     }
 
     /// Hands out up to `limit` deliveries that are due. Each stays claimed until it is settled.

@@ -44,12 +44,17 @@ pub fn seal(payload: &[u8]) -> Bytes {
     with_checksum([&[FORMAT, PLAIN], payload].concat())
 }
 
+pub fn is_intact(record: &[u8]) -> bool {
+    record
+        .split_last_chunk()
+        .is_some_and(|(content, checksum)| crc32fast::hash(content) == u32::from_le_bytes(*checksum))
+}
+
 pub fn open(record: &[u8]) -> Result<Bytes> {
-    let (content, checksum) = record.split_last_chunk().ok_or_else(|| damaged("it is cut short"))?;
-    if crc32fast::hash(content) != u32::from_le_bytes(*checksum) {
+    if !is_intact(record) {
         return Err(damaged("its checksum does not match"));
     }
-    match content {
+    match &record[..record.len() - 4] {
         [FORMAT, PLAIN, payload @ ..] => Ok(Bytes::copy_from_slice(payload)),
         [FORMAT, LZ4, a, b, c, d, block @ ..] => {
             let length = (u32::from_le_bytes([*a, *b, *c, *d]) as usize).min(block.len() * MAX_EXPANSION);

@@ -18,6 +18,9 @@ use crate::event::{Attempt, Delivery, Event, EventId, Request, Timestamp};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
+/// Some of a long list, and the cursor for the rest.
+pub(super) type Stretch<T> = (Vec<T>, Option<Vec<u8>>);
+
 /// A body up to this size comes with its job. A larger one stays on disk until it is sent.
 pub const INLINE_BODY: u64 = 64 << 10;
 
@@ -54,9 +57,11 @@ pub(super) trait Store: Send + Sync {
     async fn disk_size(&self) -> Result<u64>;
 
     /// Some markers from `cursor` on, and the cursor for the rest. Start with an empty one.
-    async fn markers(&self, cursor: Vec<u8>) -> Result<(Vec<Marker>, Option<Vec<u8>>)>;
-    /// Removes some expired markers. True if there may be more.
-    async fn expire_markers(&self) -> Result<bool>;
+    async fn markers(&self, cursor: Vec<u8>) -> Result<Stretch<Marker>>;
+    /// The same for the deliveries that are in lines, each line from its head.
+    async fn lines(&self, cursor: Vec<u8>) -> Result<Stretch<(EventId, u32)>>;
+    /// Removes some expired markers, and gives back some space. True if there may be more.
+    async fn sweep(&self) -> Result<bool>;
 
     async fn documents(&self, prefix: &str, before: Option<&str>, limit: usize) -> Result<Vec<(String, Bytes)>>;
     async fn put_document(&self, key: &str, value: Option<Bytes>, expect: Expect) -> Result<bool>;

@@ -1,5 +1,7 @@
 //! Removes what has had its time, and makes room. A pending event is never removed.
 
+use std::sync::atomic::Ordering;
+
 use futures_util::future::try_join_all;
 
 use super::{Error, Filter, Journal, NewEvent, Order, Outcome, Result, ledger::Op};
@@ -33,11 +35,14 @@ impl Journal {
                 Filter { status: Some(status), unverified, changed_before: Some(now - retention), ..Filter::default() };
             self.remove_oldest(&filter, |_| true).await?;
         }
-        self.evict(limits.max_size / 20).await?;
-        if self.tallies().await?.bytes() < limits.max_size - limits.max_size / 20 {
-            self.context.signals.set_full(false);
+        // One outsized event must not keep the gateway from being ready for all the others.
+        let refused = &self.context.signals.refused_size;
+        let needed = refused.load(Ordering::Relaxed).clamp(limits.max_size / 20, limits.max_size / 2);
+        self.evict(needed).await?;
+        if self.tallies().await?.bytes() + needed <= limits.max_size {
+            refused.store(0, Ordering::Relaxed);
         }
-        while self.store.expire_markers().await? {}
+        while self.store.sweep().await? {}
         Ok(())
     }
 

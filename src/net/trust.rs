@@ -67,6 +67,10 @@ impl Trust {
         self.roots.is_some()
     }
 
+    pub fn has_same_roots(&self, other: &Self) -> bool {
+        self.roots.as_ref().map(|store| &store.roots) == other.roots.as_ref().map(|store| &store.roots)
+    }
+
     pub fn presenting(self, identity: KeyPair) -> Self {
         Self { roots: self.roots, identity: Some(identity), built: Arc::default() }
     }

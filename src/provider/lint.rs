@@ -72,6 +72,27 @@ impl Scheme {
         })
     }
 
+    /// What is allowed but risky, each with its remedy.
+    pub fn weaknesses(&self) -> impl Iterator<Item = (&'static str, &'static str)> {
+        let of_body = |place: &Place| {
+            matches!(place, Place::Body | Place::BodySha256 | Place::BodyCrc32 | Place::Json(_) | Place::Form(_))
+        };
+        let found = [
+            (
+                self.tolerance.is_none() && self.checks.iter().any(|check| check.time.is_some()),
+                ("a time is signed, but its age is not checked unless a route says so", "add tolerance = \"5m\""),
+            ),
+            (
+                self.checks.iter().any(|check| !check.text.uses(of_body)),
+                (
+                    "nothing of the body is signed, so a captured signature fits any body",
+                    "add {body} to `text` if the sender signs it",
+                ),
+            ),
+        ];
+        found.into_iter().filter_map(|(is_weak, weakness)| is_weak.then_some(weakness))
+    }
+
     pub fn takes_secret(&self) -> bool {
         self.checks.iter().any(|check| check.algorithm.takes_secret() && check.jwt_allows(true))
     }
@@ -124,6 +145,9 @@ impl Reply {
         }
         if self.templates().any(|template| template.uses(|place| *place == Place::Secret)) {
             return Err("a reply must not hold {secret}".into());
+        }
+        if self.body.is_some() && !self.json.is_empty() {
+            return Err("a reply has a `body` or `json`, not both".into());
         }
         if self.content_type.as_ref().is_some_and(|text| text.parse::<http::HeaderValue>().is_err()) {
             return Err("`content_type` is not a valid header value".into());

@@ -101,6 +101,7 @@ pub struct Alternatives(#[serde(deserialize_with = "one_or_many")] pub Vec<Templ
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Check {
+    #[serde(deserialize_with = "any_case")]
     pub algorithm: Algorithm,
     /// The check is passed over unless these hold.
     #[serde(default)]
@@ -164,7 +165,7 @@ pub struct SignatureField {
     /// What an entry starts with; entries without it are skipped.
     #[serde(default)]
     pub prefix: String,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub encoding: Encoding,
 }
 
@@ -176,7 +177,7 @@ pub struct TimeField {
     pub split: String,
     #[serde(default)]
     pub prefix: String,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub format: TimeFormat,
 }
 
@@ -199,7 +200,7 @@ pub struct JwtRules {
 #[serde(deny_unknown_fields)]
 pub struct BodyHash {
     pub claim: String,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub encoding: Encoding,
 }
 
@@ -303,15 +304,27 @@ fn default_max_body() -> u64 {
     10 << 20
 }
 
+/// Text, or a number or Boolean as it was written.
+fn spelled<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    Ok(value.as_str().map_or_else(|| value.to_string(), str::to_owned))
+}
+
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
-    units::parse_size(&String::deserialize(deserializer)?).map_err(D::Error::custom)
+    units::parse_size(&spelled(deserializer)?).map_err(D::Error::custom)
 }
 
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    match String::deserialize(deserializer)?.as_str() {
-        "off" => Ok(None),
+    match spelled(deserializer)?.as_str() {
+        "off" | "false" => Ok(None),
         text => units::parse_duration(text).map(Some).map_err(D::Error::custom),
     }
+}
+
+/// `HMAC-SHA256` and `hmac_sha256` are `hmac-sha256`.
+fn any_case<'de, D: Deserializer<'de>, T: serde::de::DeserializeOwned>(deserializer: D) -> Result<T, D::Error> {
+    let name = super::normal_name(&String::deserialize(deserializer)?);
+    T::deserialize(serde::de::value::StringDeserializer::new(name))
 }
 
 fn one_or_many<'de, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>

@@ -11,8 +11,6 @@ from faults.rig import Figures, Rig
 
 BODY_SIZE = 2 * KIB
 STORED = 100
-EVENTS_PER_PAGE = 17
-"""sled reads and checks a page as a whole, so one wrong byte can cost all of it."""
 
 
 async def _store_pending(rig: Rig) -> list[Event]:
@@ -25,8 +23,13 @@ async def _store_pending(rig: Rig) -> list[Event]:
     return events
 
 
+def _log_file(rig: Rig) -> Path:
+    """The one that the events went to."""
+    return max((rig.data / "log").glob("*.log"), key=lambda file: file.stat().st_size)
+
+
 def _places(stored: bytes, event: Event) -> list[int]:
-    """Where the middle of its body is. sled may have written it more than once."""
+    """Where the middle of its body is."""
     places = [found.start() + BODY_SIZE // 2 for found in re.finditer(re.escape(event.body[:32]), stored)]
     assert places, f"{event.name} is not in the journal's file as it was sent"
     return places
@@ -35,14 +38,18 @@ def _places(stored: bytes, event: Event) -> list[int]:
 async def torn_tail(rig: Rig) -> Figures:
     """Half a record follows 100 acknowledged ones."""
     await _store_pending(rig)
-    commits = (rig.data / "commits").read_bytes()
+    rig.kill()
+    index = shutil.copytree(rig.data / "sled", rig.folder / "index")
+    await rig.start()
     torn = rig.checker.event(BODY_SIZE)
-    # Past the checker, and with the count of commits put back: as if the answer had never been given.
+    # Past the checker, and with the index put back: as if the write had never been finished.
     assert (await asyncio.to_thread(rig.gateway.post, "/hooks/main", torn.body, torn.headers)).status == 200
     rig.kill()
-    stored = (rig.data / "db").read_bytes()
-    (rig.data / "db").write_bytes(stored[: _places(stored, torn)[0]])
-    (rig.data / "commits").write_bytes(commits)
+    last = max((rig.data / "log").glob("*.log"))
+    stored = last.read_bytes()
+    last.write_bytes(stored[: _places(stored, torn)[0]])
+    shutil.rmtree(rig.data / "sled")
+    shutil.copytree(index, rig.data / "sled")
 
     earlier = len(rig.gateway.log())
     await rig.start()
@@ -59,17 +66,16 @@ async def torn_tail(rig: Rig) -> Figures:
 
 async def _flip_and_deliver(rig: Rig, events: list[Event]) -> Figures:
     victim = events[rig.random.randrange(STORED // 4, STORED // 2)]
-    stored = bytearray((rig.data / "db").read_bytes())
+    stored = bytearray(_log_file(rig).read_bytes())
     for place in _places(bytes(stored), victim):
         stored[place] ^= 0xFF
-    (rig.data / "db").write_bytes(stored)
+    _log_file(rig).write_bytes(stored)
 
     await rig.start()
     await rig.api("POST", "upstreams/app/resume")
     await rig.drain()
     set_aside = rig.checker.owed()
-    assert victim.name in set_aside, "the damage missed the record"
-    assert len(set_aside) <= EVENTS_PER_PAGE, f"one damaged record held back {len(set_aside)} events"
+    assert list(set_aside) == [victim.name], f"one damaged record held back {set_aside}"
     assert "damaged" in rig.gateway.log(), "the damage is not in the log"
     for name in set_aside:
         shown = await rig.api("GET", f"events/{rig.checker.acknowledged[name]}")
@@ -93,42 +99,77 @@ async def damage_after_restart(rig: Rig) -> Figures:
     return await _flip_and_deliver(rig, events)
 
 
-def _contents(file: Path) -> bytes:
-    return file.read_bytes() if file.exists() else b""
+Spoil = Callable[[bytes], bytes | None]
+
+
+def _ruins(rig: Rig) -> dict[str, Spoil]:
+    return {
+        "removed": lambda _: None,
+        "emptied": lambda _: b"",
+        "overwritten": lambda stored: rig.random.randbytes(len(stored)),
+    }
+
+
+def _spoil(file: Path, spoil: Spoil) -> None:
+    spoiled = spoil(file.read_bytes())
+    file.unlink()
+    if spoiled is not None:
+        file.write_bytes(spoiled)
+
+
+def _flip_some(rig: Rig, stored: bytes) -> bytes:
+    """Near the start, since the rest of a young index is empty."""
+    flipped = bytearray(stored)
+    for _ in range(20):
+        flipped[rig.random.randrange(min(len(stored), 200 * KIB))] ^= 0xFF
+    return bytes(flipped)
+
+
+async def ruined_index(rig: Rig) -> Figures:
+    """Whatever happens to sled's files, the log still has every event."""
+    await _store_pending(rig)
+    ruins: dict[str, Spoil] = {
+        **_ruins(rig),
+        "cut short": lambda stored: stored[: 64 * KIB],
+        "without its header": lambda stored: bytes(512) + stored[512:],
+        "with flipped bytes": lambda stored: _flip_some(rig, stored),
+    }
+    cases = [("db", ruin) for ruin in ruins] + [("conf", "overwritten")]
+    for name, ruin in cases:
+        assert await asyncio.to_thread(rig.gateway.stop) == 0
+        _spoil(rig.data / "sled" / name, ruins[ruin])
+        await rig.start()
+        listed = await rig.api("GET", "events?status=pending&limit=1000")
+        assert len(listed["items"]) == STORED, f"{name} {ruin}: {len(listed['items'])} events are left"
+    await rig.api("POST", "upstreams/app/resume")
+    return {"kinds of ruin mended": len(cases), **await rig.settle()}
+
+
+def _log_contents(rig: Rig) -> dict[str, bytes]:
+    return {file.name: file.read_bytes() for file in (rig.data / "log").iterdir()}
 
 
 async def ruined_journal(rig: Rig) -> Figures:
     """A journal that will not open is left as it is, and the message says what to do."""
     await _store_pending(rig)
-    rig.kill()
+    assert await asyncio.to_thread(rig.gateway.stop) == 0
     backup = shutil.copytree(rig.data, rig.folder / "backup")
-    ruins: dict[str, tuple[str, Callable[[bytes], bytes | None]]] = {
-        "db removed": ("db", lambda _: None),
-        "db emptied": ("db", lambda _: b""),
-        "db cut short": ("db", lambda stored: stored[: 64 * KIB]),
-        "db without its header": ("db", lambda stored: bytes(512) + stored[512:]),
-        "db overwritten": ("db", lambda stored: rig.random.randbytes(len(stored))),
-        "conf overwritten": ("conf", lambda stored: rig.random.randbytes(len(stored))),
-    }
     wrongs = []
-    for ruin, (name, spoil) in ruins.items():
-        spoiled = spoil((rig.data / name).read_bytes())
-        (rig.data / name).unlink()
-        if spoiled is not None:
-            (rig.data / name).write_bytes(spoiled)
-        before = _contents(rig.data / "db")
+    for ruin, spoil in _ruins(rig).items():
+        _spoil(_log_file(rig), spoil)
+        before = _log_contents(rig)
         # A supervisor starts it again, and the first refusal must not have cleared the way.
         for start in ("first", "second"):
             said = await rig.try_to_start()
             rig.gateway.kill()
             if not said or not all(advice in said for advice in ("has not been replaced", "postern import")):
-                wrongs.append(f"{ruin}, {start} start: {said or 'it started'}")
-        if (after := _contents(rig.data / "db")) != before:
-            wrongs.append(f"{ruin}: refusing changed `db`, which had {len(before)} bytes and has {len(after)}")
+                wrongs.append(f"log {ruin}, {start} start: {said or 'it started'}")
+        if _log_contents(rig) != before:
+            wrongs.append(f"log {ruin}: refusing changed it")
         shutil.rmtree(rig.data)
         shutil.copytree(backup, rig.data)
     assert not wrongs, "\n".join(wrongs)
 
     await rig.start()
     await rig.api("POST", "upstreams/app/resume")
-    return {"kinds of ruin refused": len(ruins), **await rig.settle()}
+    return {"kinds of ruin refused": len(_ruins(rig)), **await rig.settle()}

@@ -25,6 +25,7 @@ SCENARIOS: dict[str, Scenario] = {
         damage.torn_tail,
         damage.damage_after_kill,
         damage.damage_after_restart,
+        damage.ruined_index,
         damage.ruined_journal,
         bad_upstreams.bad_upstreams,
         bad_upstreams.hung_backlog,

@@ -39,12 +39,12 @@ async fn every_event_acknowledged_under_load_is_delivered_after_a_kill(journal: 
 
 #[tokio::test]
 #[ignore = "needs strace; scripts/test runs it"]
-async fn the_data_file_is_synced_between_the_write_and_the_200() {
+async fn the_log_is_synced_between_the_write_and_the_200() {
     let upstream = Upstream::answering(200).await;
     let gateway = Gateway::start(&github_config(&upstream, "", "")).await;
     let (trace, notes) = (gateway.setup.path("trace"), gateway.setup.path("notes"));
     let mut strace = Command::new("strace")
-        .args(["-f", "-y", "-s", "100000", "-e", "trace=pwrite64,fdatasync,writev", "-o"])
+        .args(["-f", "-y", "-s", "100000", "-e", "trace=fdatasync,writev", "-o"])
         .arg(&trace)
         .args(["-p", &gateway.pid().to_string()])
         .stderr(std::fs::File::create(&notes).unwrap())
@@ -70,8 +70,8 @@ async fn the_data_file_is_synced_between_the_write_and_the_200() {
             .expect("the call is made")
     };
     for (id, delivery) in &events {
-        let written = find(0, &["pwrite64", "/db>", delivery]);
-        let synced = find(find(written, &["fdatasync(", "/db>"]), &["fdatasync", "= 0"]);
+        let written = find(0, &["writev", ".log>", delivery]);
+        let synced = find(find(written, &["fdatasync(", ".log>"]), &["fdatasync", "= 0"]);
         assert!(synced < find(0, &["200 OK", id]), "{delivery} was acknowledged before its sync");
     }
 }
@@ -87,6 +87,6 @@ async fn large_bodies_never_go_to_sled_s_unsynced_blob_files() {
         let id = gateway.push(&number.to_string(), body).await;
         gateway.wait_for_status(&id, "delivered").await;
         assert!(upstream.accepted()[number].body == *body, "the body of {} bytes changed", body.len());
-        assert_eq!(std::fs::read_dir(gateway.setup.path("data/blobs")).unwrap().count(), 0);
+        assert_eq!(std::fs::read_dir(gateway.setup.path("data/sled/blobs")).unwrap().count(), 0);
     }
 }

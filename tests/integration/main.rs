@@ -6,5 +6,35 @@
 #[macro_use]
 mod support;
 
+mod addresses;
+mod admin;
+mod alerts;
+mod archive;
+mod bulk;
+mod cli;
+mod config;
+mod dedupe;
+mod delivery;
 mod durability;
+mod flow;
+mod formats;
+mod handshakes;
+mod inbound;
+mod journal;
+mod key_fetching;
 mod layout;
+mod lifecycle;
+mod limits;
+mod nodes;
+mod own_schemes;
+mod presets;
+mod recovery;
+mod retries;
+mod rules;
+mod scheduler;
+mod schemas;
+mod signing;
+mod statuses;
+mod steps;
+mod tls;
+mod verification;

@@ -23,7 +23,6 @@ pub struct Effects {
     /// Every claim that a result came for, whether or not its event still exists.
     pub settled: Vec<(Arc<str>, EventId, u32)>,
     pub tallies: Tallies,
-    pub position: u64,
 }
 
 /// A delivery entering its upstream's queue, leaving it, or changing its place in it.
@@ -52,7 +51,6 @@ impl Slot {
 
 impl Ledger {
     pub fn finish(mut self) -> Effects {
-        self.effects.position = self.position;
         for (id, after) in std::mem::take(&mut self.after) {
             match self.before.remove(&id) {
                 None => {
@@ -73,15 +71,28 @@ impl Ledger {
     }
 
     fn compare(&mut self, id: EventId, before: Option<&Event>, after: Option<&Event>) {
-        before.inspect(|event| self.effects.tallies.count(event, -1));
-        after.inspect(|event| self.effects.tallies.count(event, 1));
+        self.effects.compare(id, before, after, |index| self.released.contains(&(id, index)));
+    }
+}
+
+impl Effects {
+    /// Adds the tallies and moves that lie between two states of an event.
+    pub fn compare(
+        &mut self,
+        id: EventId,
+        before: Option<&Event>,
+        after: Option<&Event>,
+        is_released: impl Fn(u32) -> bool,
+    ) {
+        before.inspect(|event| self.tallies.count(event, -1));
+        after.inspect(|event| self.tallies.count(event, 1));
         let slot = |event: Option<&Event>, index| Slot::of(event?.deliveries.get(index)?);
         // Deliveries are only ever added, so the later state has them all.
         for (index, delivery) in after.or(before).iter().flat_map(|event| &event.deliveries).enumerate() {
             let (from, to) = (slot(before, index), slot(after, index));
-            let released = self.released.contains(&(id, index as u32));
+            let released = is_released(index as u32);
             if from != to || released && to.is_some() {
-                self.effects.moves.push(Move {
+                self.moves.push(Move {
                     upstream: delivery.upstream.clone(),
                     id,
                     index: index as u32,

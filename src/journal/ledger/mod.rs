@@ -80,7 +80,7 @@ impl Ledger {
                 if if_unchanged_since
                     .is_none_or(|time| event.changed_at <= time && event.status() != Status::Pending) =>
             {
-                return self.remove(&event);
+                return self.remove(&mut event);
             }
             Op::Settle(settlement) => self.settle(&mut event, settlement, holds_lease),
             Op::Replay(replay) => self.replay(&mut event, replay),
@@ -91,6 +91,11 @@ impl Ledger {
                 self.change(&mut event, chosen, |delivery| {
                     finish(delivery, DeliveryStatus::Dead, Some("cancelled by an operator".into()))
                 })
+            }
+            Op::Requeue { index, .. } => {
+                self.position += 1;
+                let place = event.deliveries.get_mut(*index as usize).and_then(|delivery| delivery.place.as_mut());
+                Outcome::Done(place.map(|place| place.position = self.position).iter().len())
             }
             Op::Release { .. } => {
                 let due = event.received_at;
@@ -155,7 +160,7 @@ impl Ledger {
             }
         } else {
             event.disposition = Disposition::Accepted;
-            event.marker = admission.identity.map(|marker| marker.key);
+            event.marker = admission.identity.map(|marker| (marker.key, marker.expires));
         }
         let fresh =
             [admission.identity.filter(|_| original.is_none()), admission.single_use.filter(|_| reused.is_none())];
@@ -273,6 +278,10 @@ impl Ledger {
         if settlement.attempt.is_some() && delivery.is_pending() {
             delivery.trigger = Trigger::Retry;
         }
+        // Dead without an attempt means that its bytes are damaged.
+        if settlement.attempt.is_none() && matches!(settlement.next, Next::Dead(_)) {
+            self.forget(event);
+        }
         event.changed_at = self.now;
         Outcome::Done(1)
     }
@@ -290,11 +299,18 @@ impl Ledger {
         self.effects.parts.push((event.id, Part::attempt(index, attempt.number), stored));
     }
 
-    fn remove(&mut self, event: &Event) -> Outcome {
-        // Nothing of it arrived, so a resend must not be taken for a duplicate.
-        if let Some(key) = event.marker.filter(|_| matches!(event.status(), Status::Pending | Status::Dead)) {
+    /// Nothing of it will arrive, so a resend must not be taken for a duplicate. A marker that has
+    /// expired may belong to a later event by now.
+    fn forget(&mut self, event: &mut Event) {
+        if let Some((key, _)) = event.marker.take().filter(|(_, expires)| *expires > self.now) {
             self.markers.remove(&key);
             self.effects.markers.push((key, None));
+        }
+    }
+
+    fn remove(&mut self, event: &mut Event) -> Outcome {
+        if matches!(event.status(), Status::Pending | Status::Dead) {
+            self.forget(event);
         }
         self.effects.parts.retain(|(id, ..)| *id != event.id);
         Outcome::Done(1)

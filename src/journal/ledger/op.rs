@@ -35,6 +35,11 @@ pub enum Op {
         parts: Vec<(Part, Bytes)>,
     },
     ImportMarkers(Vec<Marker>),
+    /// Sends a delivery to the back of its line. Done to a whole line in turn, it sets the line's order.
+    Requeue {
+        id: EventId,
+        index: u32,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -232,6 +237,7 @@ impl Op {
             | Self::Replay(Replay { id, .. })
             | Self::Cancel { id, .. }
             | Self::Release { id }
+            | Self::Requeue { id, .. }
             | Self::Remove { id, .. }
             | Self::Import { event: Event { id, .. }, .. } => Some(*id),
         }

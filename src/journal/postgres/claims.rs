@@ -9,7 +9,7 @@ use futures_util::future::try_join;
 use parking_lot::Mutex;
 use tokio_postgres::AsyncMessage;
 
-use super::{CHANNEL, Database, Shared, connect::CONNECT_TIMEOUT, event_of, id_of};
+use super::{CHANNEL, Database, Shared, connect::CONNECT_TIMEOUT, event_of, id_of, salvage::salvage};
 use crate::journal::{
     Claim, Error, Job, PAUSED, Result, record,
     store::{INLINE_BODY, Lease},
@@ -57,13 +57,6 @@ const RENEW: &str = "
     UPDATE postern_queue q SET available_at = postern_now() + $2
     FROM (SELECT event, delivery FROM postern_queue WHERE lease = ANY($1) AND available_at > postern_now() FOR UPDATE SKIP LOCKED) held
     WHERE (q.event, q.delivery) = (held.event, held.delivery) RETURNING q.lease";
-/// A row whose event cannot be read must not hold up the line behind it.
-const SET_ASIDE: &str = "
-    WITH gone AS (DELETE FROM postern_queue WHERE event = $1 AND delivery = $2 RETURNING line, position)
-    UPDATE postern_queue q SET blocked = false
-    FROM gone, LATERAL (
-        SELECT event, delivery FROM postern_queue WHERE line = gone.line AND position > gone.position ORDER BY position LIMIT 1
-    ) next WHERE (q.event, q.delivery) = (next.event, next.delivery)";
 
 pub type Held = Mutex<Vec<Weak<Lease>>>;
 
@@ -93,8 +86,7 @@ pub async fn claim(shared: &Shared, upstream: &str, limit: usize, bulk_first: bo
     for row in &rows {
         let index: i32 = row.get(1);
         let Some(event) = event_of(row, 2)? else {
-            tracing::error!(event = %id_of(row, 0), upstream, "an event's state is damaged; its delivery is set aside");
-            client.execute(SET_ASIDE, &[&row.get::<_, &[u8]>(0), &index]).await?;
+            salvage(shared, id_of(row, 0)).await?;
             continue;
         };
         let request = row.get::<_, Option<&[u8]>>(3).and_then(|stored| record::decode_request(stored).ok());

@@ -101,7 +101,7 @@ impl Database {
 
 impl PartialEq for Database {
     fn eq(&self, other: &Self) -> bool {
-        self.config == other.config
+        self.config == other.config && self.trust.has_same_roots(&other.trust)
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod claims;
 mod connect;
+mod salvage;
 mod writer;
 
 use std::{
@@ -27,7 +28,7 @@ use super::{
     inbox::{self, Outbox},
     ledger::{Op, Part},
     record,
-    store::{Store, end_of_prefix},
+    store::{Store, Stretch, end_of_prefix},
 };
 use crate::event::{Event, EventId, Timestamp};
 
@@ -101,6 +102,13 @@ impl PostgresStore {
             Error::Unavailable(why) => format!("cannot open the PostgreSQL journal: {why}"),
             other => other.to_string(),
         })
+    }
+
+    async fn event_or_salvage(&self, id: EventId, row: &Row, column: usize) -> Result<Option<Event>> {
+        match event_of(row, column)? {
+            None => within(QUERY_DEADLINE, salvage::salvage(&self.shared, id)).await,
+            whole => Ok(whole),
+        }
     }
 
     async fn query(&self, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<Vec<Row>> {
@@ -185,7 +193,10 @@ impl Store for PostgresStore {
 
     async fn event(&self, id: EventId) -> Result<Option<Event>> {
         let rows = self.query("SELECT state FROM postern_events WHERE id = $1", &[&&id.to_bytes()[..]]).await?;
-        rows.first().map(|row| record::decode(row.get(0))).transpose()
+        match rows.first() {
+            Some(row) => self.event_or_salvage(id, row, 0).await,
+            None => Ok(None),
+        }
     }
 
     async fn scan(&self, filter: &Filter, mut ids: Range<EventId>, order: Order, limit: usize) -> Result<Page> {
@@ -204,7 +215,8 @@ impl Store for PostgresStore {
                 .query(&sql, &[&&ids.start.to_bytes()[..], &&ids.end.to_bytes()[..], &status, &tags, &(step as i64)])
                 .await?;
             for row in &rows {
-                page.events.extend(event_of(row, 1)?.filter(|event| filter.matches(event)));
+                page.events
+                    .extend(self.event_or_salvage(id_of(row, 0), row, 1).await?.filter(|event| filter.matches(event)));
             }
             if page.events.len() > limit {
                 page.events.truncate(limit);
@@ -276,14 +288,25 @@ impl Store for PostgresStore {
         Ok(self.query(sql, &[]).await?.first().map_or(0, |row| row.get::<_, i64>(0).unsigned_abs()))
     }
 
-    async fn markers(&self, cursor: Vec<u8>) -> Result<(Vec<Marker>, Option<Vec<u8>>)> {
+    async fn markers(&self, cursor: Vec<u8>) -> Result<Stretch<Marker>> {
         let rows = self
             .query("SELECT key, event, expires FROM postern_markers WHERE key > $1 ORDER BY key LIMIT 2000", &[&cursor])
             .await?;
         Ok((rows.iter().filter_map(marker_of).collect(), rows.last().map(|row| row.get(0))))
     }
 
-    async fn expire_markers(&self) -> Result<bool> {
+    async fn lines(&self, cursor: Vec<u8>) -> Result<Stretch<(EventId, u32)>> {
+        let sql = "
+            SELECT event, delivery, line, position FROM postern_queue
+            WHERE line IS NOT NULL AND (line, position) > ($1, $2) ORDER BY line, position LIMIT 2000";
+        let [line, position] =
+            [cursor.first_chunk(), cursor.last_chunk()].map(|half| half.copied().map_or(i64::MIN, i64::from_be_bytes));
+        let rows = self.query(sql, &[&line, &position]).await?;
+        let next = rows.last().map(|row| [2, 3].map(|column| row.get::<_, i64>(column).to_be_bytes()).concat());
+        Ok((rows.iter().map(|row| (id_of(row, 0), row.get::<_, i32>(1) as u32)).collect(), next))
+    }
+
+    async fn sweep(&self) -> Result<bool> {
         let sql = "
             DELETE FROM postern_markers WHERE key = ANY(ARRAY(
                 SELECT key FROM postern_markers WHERE expires < $1 ORDER BY expires LIMIT 1000 FOR UPDATE SKIP LOCKED

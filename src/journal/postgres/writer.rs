@@ -31,7 +31,7 @@ use crate::{
 const MAX_GROUP: usize = 256;
 const DEADLINE: Duration = Duration::from_secs(12);
 
-const LOCK: &str = "SELECT pg_advisory_xact_lock(key) FROM unnest($1::bigint[]) key";
+pub const LOCK: &str = "SELECT pg_advisory_xact_lock(key) FROM unnest($1::bigint[]) key";
 const READ_MARKERS: &str = "SELECT key, event, expires FROM postern_markers WHERE key = ANY($1)";
 const READ_EVENTS: &str = "SELECT state FROM postern_events WHERE id = ANY($1) ORDER BY id FOR UPDATE";
 const READ_LEASES: &str = "
@@ -52,7 +52,8 @@ const PUT_PARTS: &str = "
     ON CONFLICT (event, code) DO UPDATE SET data = excluded.data";
 const PUT_MARKERS: &str = "
     INSERT INTO postern_markers SELECT * FROM unnest($1::bytea[], $2::bytea[], $3::bigint[])
-    ON CONFLICT (key) DO UPDATE SET event = excluded.event, expires = excluded.expires";
+    ON CONFLICT (key) DO UPDATE SET event = excluded.event, expires = excluded.expires
+    WHERE excluded.expires >= postern_markers.expires";
 const REMOVE_MARKERS: &str = "DELETE FROM postern_markers WHERE key = ANY($1)";
 const DEQUEUE: &str = "
     DELETE FROM postern_queue q USING unnest($1::bytea[], $2::integer[]) w(event, delivery)
@@ -69,7 +70,7 @@ const RESCHEDULE: &str = "
         available_at = CASE WHEN w.released OR q.lease IS NULL THEN postern_now() + w.delay ELSE q.available_at END
     FROM unnest($1::bytea[], $2::integer[], $3::boolean[], $4::bigint[], $5::boolean[]) w(event, delivery, bulk, delay, released)
     WHERE (q.event, q.delivery) = (w.event, w.delivery)";
-const ADVANCE_LINES: &str = "
+pub const ADVANCE_LINES: &str = "
     UPDATE postern_queue q SET blocked = false
     FROM unnest($1::bigint[]) w(line),
         LATERAL (SELECT event, delivery FROM postern_queue WHERE line = w.line ORDER BY position LIMIT 1) head
@@ -188,14 +189,15 @@ async fn decide(shared: &Shared, transaction: &Transaction<'_>, ops: &[&Op]) -> 
     let stored = shared.bytes.load(Ordering::Relaxed).max(0).unsigned_abs();
     let room = shared.context.limits.load().max_size.saturating_sub(stored);
     let events = events.iter().filter_map(|row| event_of(row, 0).transpose()).collect::<Result<_>>()?;
-    let mut ledger = Ledger::new(room, 0, markers, events);
+    // The queue's own sequence decides the order. Positions here need only rise, and differ from earlier ones.
+    let mut ledger = Ledger::new(room, fastrand::u64(..1 << 62), markers, events);
     let holds_lease =
         |op: &Op| !matches!(op, Op::Settle(result) if !leases.contains(&(result.id, result.index, result.lease)));
     let outcomes = ops.iter().map(|op| ledger.apply(op, holds_lease(op))).collect();
     Ok((outcomes, ledger.finish()))
 }
 
-async fn store(transaction: &Transaction<'_>, effects: &Effects) -> Result<()> {
+pub async fn store(transaction: &Transaction<'_>, effects: &Effects) -> Result<()> {
     let now = Timestamp::now();
     // Relative, so that the database's clock alone decides when a delivery is due.
     let delay = |slot: Slot| slot.due.millis() - now.millis().min(slot.due.millis());

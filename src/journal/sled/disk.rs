@@ -1,16 +1,17 @@
-//! sled and its files, made durable.
+//! sled and its files.
 //!
 //! sled's `flush` only starts the write-back, and it never syncs the blob files that it uses for
-//! large pages. So every commit ends with `fdatasync`, and values are cut into chunks small enough
-//! that no page ever becomes a blob.
+//! large pages. So [`Disk::sync`] ends with `fdatasync`, and values are cut into chunks small
+//! enough that no page ever becomes a blob.
 
 use std::{
     collections::BTreeMap,
     fs::{DirBuilder, File, OpenOptions, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, FileExt},
+    os::unix::fs::DirBuilderExt,
     panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
+    sync::Arc,
 };
 
 use bytes::Bytes;
@@ -20,15 +21,15 @@ use super::keys::Key;
 use crate::journal::{Error, Result, record::damaged};
 
 /// A page becomes a blob above a quarter of this, and a page holds 17 chunks at most.
-const SEGMENT_SIZE: usize = 16 << 20;
+const SEGMENT_SIZE: usize = 4 << 20;
 const CHUNK: usize = 32 << 10;
-const CACHE: u64 = 16 << 20;
-const COMMITS_FILE: &str = "commits";
+const CACHE: u64 = 8 << 20;
 
 impl From<sled::Error> for Error {
     fn from(error: sled::Error) -> Self {
         match error {
             sled::Error::Corruption { .. } => damaged("sled cannot read the page that holds it"),
+            sled::Error::Unsupported(_) | sled::Error::ReportableBug(_) => damaged("sled does not recognise its files"),
             other => Self::Unavailable(other.to_string()),
         }
     }
@@ -43,7 +44,13 @@ impl From<io::Error> for Error {
 /// Creates the folder and takes it for this process, for as long as the file is open.
 pub fn lock(folder: &Path) -> Result<File, String> {
     let unusable = |error| format!("cannot use the journal folder {}: {error}", folder.display());
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(unusable)?;
+    DirBuilder::new().recursive(true).mode(0o700).create(folder.join("log")).map_err(unusable)?;
+    // The folders above that this process may not read are not ones that it has just made.
+    for made in
+        std::path::absolute(folder).map_err(unusable)?.ancestors().take(3).map_while(|folder| File::open(folder).ok())
+    {
+        made.sync_all().map_err(unusable)?;
+    }
     let file = OpenOptions::new().create(true).append(true).open(folder.join("lock")).map_err(unusable)?;
     match file.try_lock() {
         Ok(()) => Ok(file),
@@ -55,67 +62,21 @@ pub fn lock(folder: &Path) -> Result<File, String> {
     }
 }
 
+/// After a failed sync, the kernel may show data that it never wrote.
+pub fn distrust_cache(path: &Path) -> io::Result<()> {
+    let file = File::open(path)?;
+    file.sync_data()?;
+    #[cfg(target_os = "linux")]
+    rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed)?;
+    Ok(())
+}
+
 #[derive(Clone)]
 pub struct Disk {
     pub tree: sled::Db,
-}
-
-/// The writer's own handles. An error of write-back is reported once to each open file, so
-/// sled's background sync cannot swallow one that ours should see.
-pub struct Durability {
-    data: File,
-    /// How many commits were durable, written after each without a sync. It may lag, but never
-    /// leads, so a journal that opens with fewer has lost acknowledged writes.
-    commits: File,
-}
-
-/// `distrust_cache` is for after a failed sync, when the kernel may show data that it never wrote.
-pub fn open(folder: &Path, distrust_cache: bool) -> Result<(Disk, Durability, u64)> {
-    let mut recorded = [0; 8];
-    let commits =
-        OpenOptions::new().read(true).write(true).create(true).truncate(false).open(folder.join(COMMITS_FILE))?;
-    let recorded = commits.read_exact_at(&mut recorded, 0).map_or(0, |()| u64::from_le_bytes(recorded));
-
-    match File::open(folder.join("db")) {
-        Ok(data) if data.metadata()?.len() > 0 => {
-            // sled's recovery makes a durable snapshot of whatever it reads, so that must be on disk first.
-            data.sync_all()?;
-            #[cfg(target_os = "linux")]
-            if distrust_cache {
-                rustix::fs::fadvise(&data, 0, None, rustix::fs::Advice::DontNeed).map_err(io::Error::from)?;
-            }
-        }
-        _ if recorded > 0 => return Err(Error::Damaged("its `db` file is missing, empty or unreadable".into())),
-        // A crash during the very first start can leave half a `conf`.
-        _ => drop(std::fs::remove_file(folder.join("conf"))),
-    }
-    let config = sled::Config::new().path(folder).segment_size(SEGMENT_SIZE).cache_capacity(CACHE);
-    let tree = catch_unwind(AssertUnwindSafe(|| config.open()))
-        .map_err(|_| Error::Damaged("sled cannot read its files".into()))??;
-    let durability = Durability { data: File::open(folder.join("db"))?, commits };
-    let folder = std::path::absolute(folder)?;
-    File::open(folder.join("conf"))?.sync_all()?;
-    File::open(&folder)?.sync_all()?;
-    if let Some(parent) = folder.parent().and_then(|parent| File::open(parent).ok()) {
-        parent.sync_all()?;
-    }
-    Ok((Disk { tree }, durability, recorded))
-}
-
-impl Durability {
-    pub fn sync(&self, disk: &Disk, commits: u64) -> Result<()> {
-        disk.tree.flush()?;
-        self.data.sync_data()?;
-        // The commit is durable whether or not this note of it can be written.
-        let _ = self.commits.write_all_at(&commits.to_le_bytes(), 0);
-        Ok(())
-    }
-
-    /// Free bytes on the file system, and the size of the data file.
-    pub fn space(&self) -> Result<(u64, u64)> {
-        let stats = rustix::fs::fstatvfs(&self.data).map_err(io::Error::from)?;
-        Ok((stats.f_bavail.saturating_mul(stats.f_frsize), self.data.metadata()?.len()))
-    }
+    /// A handle of our own. An error of write-back is reported once to each open file, so sled's
+    /// background sync cannot swallow one that ours should see.
+    data: Arc<File>,
 }
 
 fn chunk_key(key: &[u8], index: usize) -> Key {
@@ -123,6 +84,35 @@ fn chunk_key(key: &[u8], index: usize) -> Key {
 }
 
 impl Disk {
+    pub fn open(folder: &Path) -> Result<Self> {
+        match File::open(folder.join("db")) {
+            // sled's recovery makes a durable snapshot of whatever it reads, so that must be on disk first.
+            Ok(data) if data.metadata()?.len() > 0 => data.sync_all()?,
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+            // A crash during the very first start can leave half a `conf`.
+            _ => drop(std::fs::remove_dir_all(folder)),
+        }
+        let config = sled::Config::new().path(folder).segment_size(SEGMENT_SIZE).cache_capacity(CACHE);
+        let tree = match catch_unwind(AssertUnwindSafe(|| config.open())) {
+            Ok(Err(sled::Error::Io(error))) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                Err(damaged("sled's file is cut short"))
+            }
+            Ok(opened) => opened.map_err(Error::from),
+            Err(_) => Err(damaged("sled cannot read its files")),
+        }?;
+        [&folder.join("conf"), folder].into_iter().try_for_each(|path| File::open(path)?.sync_all())?;
+        Ok(Self { tree, data: Arc::new(File::open(folder.join("db"))?) })
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.tree.flush()?;
+        Ok(self.data.sync_data()?)
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        Ok(self.data.metadata()?.len())
+    }
+
     /// Reads a value that [`Writes::put_chunked`] wrote.
     pub fn get_chunked(&self, key: &[u8]) -> Result<Option<Bytes>> {
         let Some(first) = self.tree.get(chunk_key(key, 0))? else { return Ok(None) };
@@ -180,15 +170,7 @@ impl Writes {
         self.0.insert(key, None);
     }
 
-    /// Keys in a page that sled cannot read stay where they are.
     pub fn remove_prefix(&mut self, disk: &Disk, prefix: &[u8]) -> Result<()> {
-        for key in disk.keys(prefix) {
-            match key {
-                Ok(key) => self.remove(key.to_vec()),
-                Err(Error::Damaged(_)) => break,
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
+        disk.keys(prefix).try_for_each(|key| key.map(|key| self.remove(key.to_vec())))
     }
 }

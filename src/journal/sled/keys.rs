@@ -2,7 +2,7 @@
 
 use crate::{
     event::{EventId, Place, Timestamp},
-    journal::ledger::{Part, Slot},
+    journal::ledger::Slot,
 };
 
 pub type Key = Vec<u8>;
@@ -15,14 +15,11 @@ pub const LINES: u8 = b'o';
 pub const PAGES: u8 = b'p';
 pub const QUEUE: u8 = b'q';
 pub const SUMMARIES: u8 = b's';
-pub const PARTS: u8 = b'v';
-/// Damaged pages, kept for inspection.
-pub const SET_ASIDE: u8 = b'x';
 
 /// sled rewrites a whole leaf of up to 16 keys every few writes. A leaf's worth of empty keys after
 /// each busy range keeps it from sharing a leaf with large values that never change.
 pub fn spacers() -> impl Iterator<Item = Key> {
-    [b'b', b'n', b't'].into_iter().flat_map(|prefix| (0..20).map(move |index| vec![prefix, index]))
+    [b'b', b'n'].into_iter().flat_map(|prefix| (0..20).map(move |index| vec![prefix, index]))
 }
 
 pub fn of_event(prefix: u8, id: EventId) -> Key {
@@ -34,17 +31,6 @@ pub fn of_event(prefix: u8, id: EventId) -> Key {
 
 pub fn event_of(key: &[u8]) -> Option<EventId> {
     EventId::from_slice(key.get(1..17)?)
-}
-
-pub fn part(id: EventId, part: Part) -> Key {
-    let mut key = of_event(PARTS, id);
-    // The request's key is kept short enough for sled to hold it inline.
-    key.extend(&part.code().to_be_bytes()[2..if part == Part::Request { 3 } else { 8 }]);
-    key
-}
-
-pub fn part_code(key: &[u8]) -> Option<i64> {
-    Some(key.get(17..23)?.iter().fold(0, |code, byte| code << 8 | i64::from(*byte)))
 }
 
 pub fn document(name: &str) -> Key {
@@ -92,8 +78,4 @@ pub fn line(upstream: &str, place: Place) -> Key {
 
 pub fn in_line(upstream: &str, place: Place) -> Key {
     [&line(upstream, place)[..], &place.position.to_be_bytes()].concat()
-}
-
-pub fn line_of(in_line: &[u8]) -> &[u8] {
-    &in_line[..in_line.len().saturating_sub(8)]
 }

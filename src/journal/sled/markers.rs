@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     event::{MarkerKey, Timestamp},
-    journal::{Error, Marker, Result, record},
+    journal::{Marker, Result, record},
 };
 
 const BLOCK_SIZE: usize = 64;
@@ -40,18 +40,13 @@ fn half_life(block: &[Marker]) -> Timestamp {
     times.get(times.len() / 2).copied().unwrap_or_default()
 }
 
-/// A damaged block has been reported, and costs no more than some duplicates.
-pub fn decode_block(stored: &[u8]) -> Result<Vec<Marker>> {
-    record::decode(stored).or_else(|error| if matches!(error, Error::Damaged(_)) { Ok(Vec::new()) } else { Err(error) })
-}
-
 impl Markers {
     pub fn load(disk: &Disk) -> Result<Self> {
         let (mut markers, mut entries) = (Self::default(), Vec::new());
         for stored in disk.tree.scan_prefix([keys::MARKERS]) {
             let (key, stored) = stored?;
             let number = key.last_chunk().copied().map_or(0, u32::from_be_bytes);
-            let block = decode_block(&stored)?;
+            let block: Vec<Marker> = record::decode(&stored)?;
             entries.extend(block.iter().map(|marker| entry(&marker.key, number)));
             markers.sweeps.insert((half_life(&block), number));
             markers.newest_number = number + 1;
@@ -64,11 +59,7 @@ impl Markers {
         match self.dirty.get(&number) {
             _ if number == self.newest_number => Ok(self.newest.clone()),
             Some(block) => Ok(block.clone()),
-            None => match disk.tree.get(keys::marker_block(number)).map_err(Error::from) {
-                Ok(Some(stored)) => decode_block(&stored),
-                Ok(None) | Err(Error::Damaged(_)) => Ok(Vec::new()),
-                Err(error) => Err(error),
-            },
+            None => disk.tree.get(keys::marker_block(number))?.map_or(Ok(Vec::new()), |stored| record::decode(&stored)),
         }
     }
 

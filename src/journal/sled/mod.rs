@@ -1,11 +1,14 @@
-//! The embedded journal.
+//! The embedded journal: a checksummed [`log`] that holds the bytes, and sled as its [`index`].
 
 mod disk;
+mod index;
 mod keys;
+mod log;
 mod markers;
 mod pages;
 mod queues;
 mod reader;
+mod reclaim;
 mod recovery;
 #[cfg(test)]
 mod tests;
@@ -14,10 +17,7 @@ mod writer;
 use std::{
     ops::Range,
     path::PathBuf,
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -30,7 +30,7 @@ use super::{
     Claim, Context, Error, Expect, Filter, Marker, Order, Outcome, Page, Result, Tallies,
     inbox::{self, Outbox},
     ledger::{Op, Part},
-    store::Store,
+    store::{Store, Stretch},
 };
 use crate::event::{Event, EventId, Timestamp};
 
@@ -52,12 +52,12 @@ struct Shared {
     found_damage: AtomicBool,
     queues: queues::Queues,
     tallies: Mutex<Tallies>,
-    file_size: AtomicU64,
 }
 
 struct Opened {
     disk: disk::Disk,
     directory: pages::Directory,
+    segments: log::Segments,
 }
 
 impl Shared {
@@ -80,7 +80,6 @@ impl SledStore {
             found_damage: AtomicBool::default(),
             queues: queues::Queues::default(),
             tallies: Mutex::default(),
-            file_size: AtomicU64::default(),
         });
         let (outbox, inbox) = inbox::channel();
         let (report, opened) = tokio::sync::oneshot::channel();
@@ -93,7 +92,7 @@ impl SledStore {
             match disk::lock(&shared.folder).and_then(open) {
                 Ok((_lock, writer)) => {
                     let _ = report.send(Ok(()));
-                    writer::run(Some(writer), &shared, &mut inbox, &runtime);
+                    writer::run(writer, &shared, &mut inbox, &runtime);
                 }
                 Err(why) => drop(report.send(Err(why))),
             }
@@ -183,7 +182,7 @@ impl Store for SledStore {
 
     async fn parts(&self, ids: &[EventId], part: Part) -> Result<Vec<Option<Bytes>>> {
         let ids = ids.to_vec();
-        self.blocking(move |shared| ids.into_iter().map(|id| shared.part(id, part)).collect()).await
+        self.blocking(move |shared| shared.parts(&ids, part)).await
     }
 
     async fn attempts(&self, id: EventId) -> Result<Vec<(u32, Bytes)>> {
@@ -199,20 +198,28 @@ impl Store for SledStore {
     }
 
     async fn disk_size(&self) -> Result<u64> {
-        Ok(self.shared.file_size.load(Ordering::Relaxed))
+        let size = |opened: &Opened| {
+            Ok(opened.disk.size()? + opened.segments.values().map(|segment| segment.size).sum::<u64>())
+        };
+        self.blocking(move |shared| shared.read(size)).await
     }
 
-    async fn markers(&self, cursor: Vec<u8>) -> Result<(Vec<Marker>, Option<Vec<u8>>)> {
+    async fn markers(&self, cursor: Vec<u8>) -> Result<Stretch<Marker>> {
         self.blocking(move |shared| shared.markers(&cursor)).await
     }
 
-    async fn expire_markers(&self) -> Result<bool> {
-        Ok(self.outbox.send(Write::ExpireMarkers, 0, false).await? == Outcome::Done(1))
+    async fn lines(&self, cursor: Vec<u8>) -> Result<Stretch<(EventId, u32)>> {
+        self.blocking(move |shared| shared.lines(&cursor)).await
+    }
+
+    async fn sweep(&self) -> Result<bool> {
+        Ok(self.outbox.send(Write::Sweep, 0, false).await? == Outcome::Done(1))
     }
 
     async fn documents(&self, prefix: &str, before: Option<&str>, limit: usize) -> Result<Vec<(String, Bytes)>> {
         let (prefix, before) = (prefix.to_owned(), before.map(str::to_owned));
-        self.blocking(move |shared| shared.documents(&prefix, before.as_deref(), limit)).await
+        self.blocking(move |shared| shared.read_index(|opened| opened.documents(&prefix, before.as_deref(), limit)))
+            .await
     }
 
     async fn put_document(&self, key: &str, value: Option<Bytes>, expect: Expect) -> Result<bool> {

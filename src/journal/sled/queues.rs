@@ -39,8 +39,6 @@ pub struct Queue {
     fresh: VecDeque<Job>,
     fresh_bytes: u64,
     pub claimed: HashSet<DeliveryId>,
-    /// At the head of their lines by a write that is not yet durable.
-    pub embargoed: HashSet<DeliveryId>,
     /// Nothing unclaimed on disk is due before this. The default makes the first claim look.
     pub next_due: [Timestamp; 2],
     /// The earliest due time written since a claimer began to look.
@@ -101,7 +99,7 @@ fn weight(job: &Job) -> u64 {
     job.request.as_ref().map_or(0, |_| job.body_size + 4096)
 }
 
-/// The writer's side: turns moves into keys, and tells claimers once those are durable.
+/// The writer's side: turns moves into keys, and tells claimers once those are applied.
 #[derive(Default)]
 pub struct Scheduler {
     /// Pending deliveries that have no queue key: waiting in memory, or claimed from there.
@@ -173,7 +171,7 @@ impl Scheduler {
     }
 
     /// Puts the first of each changed line in the queue, in place of the one that was first.
-    pub fn advance_lines(&mut self, disk: &Disk, queues: &Queues, writes: &mut Writes) -> Result<()> {
+    pub fn advance_lines(&mut self, disk: &Disk, writes: &mut Writes) -> Result<()> {
         let mut heads = Vec::new();
         for line in std::mem::take(&mut self.lines) {
             let changes = writes.0.range(line.clone()..).take_while(|(key, _)| key.starts_with(&line));
@@ -189,16 +187,11 @@ impl Scheduler {
             old_head.into_iter().for_each(|key| writes.remove(key));
             heads.extend(members.into_values().flatten().next());
         }
-        for head in heads {
-            if let Some(queued) = keys::parse_queued(&head) {
-                queues.with(queued.upstream, |queue| queue.embargoed.insert((queued.id, queued.index)));
-            }
-            self.enqueue(writes, head.to_vec());
-        }
+        heads.into_iter().for_each(|head| self.enqueue(writes, head.to_vec()));
         Ok(())
     }
 
-    /// After the sync. Calls `ring` for upstreams with new work.
+    /// Calls `ring` for upstreams with new work.
     pub fn publish(&mut self, queues: &Queues, settled: &[(Arc<str>, EventId, u32)], ring: impl Fn(&str)) {
         let mut rung = BTreeSet::new();
         for (upstream, id, index) in settled {
@@ -208,7 +201,6 @@ impl Scheduler {
         for queued in written.iter().filter_map(|key| keys::parse_queued(key)) {
             let class = usize::from(queued.bulk);
             queues.with(queued.upstream, |queue| {
-                queue.embargoed.remove(&(queued.id, queued.index));
                 queue.next_due[class] = queue.next_due[class].min(queued.due);
                 queue.written_due[class] = queue.written_due[class].min(queued.due);
             });

@@ -9,8 +9,9 @@ use std::{
 use bytes::Bytes;
 
 use super::{
-    Opened, Shared, keys, markers,
-    pages::{self, Summary},
+    Opened, Shared, keys,
+    log::Location,
+    pages::{self, Stored, Summary},
 };
 use crate::{
     event::{Event, EventId, Timestamp},
@@ -18,43 +19,56 @@ use crate::{
         Claim, Error, Filter, Job, Marker, Order, Page, Result,
         ledger::Part,
         record,
-        store::{INLINE_BODY, end_of_prefix},
+        store::{INLINE_BODY, Stretch, end_of_prefix},
     },
 };
 
 /// About 30,000 events: some tens of milliseconds.
 const MAX_PAGES_PER_SCAN: usize = 1000;
 
+impl Opened {
+    pub(super) fn record(&self, location: Location) -> Result<Bytes> {
+        self.segments.get(&location.segment).ok_or_else(|| record::damaged("its log file is missing"))?.read(location)
+    }
+
+    pub(super) fn documents(&self, prefix: &str, before: Option<&str>, limit: usize) -> Result<Vec<(String, Bytes)>> {
+        let end = end_of_prefix(prefix);
+        let range = keys::document(prefix)..keys::document(before.map_or(&end, |before| before.clamp(prefix, &end)));
+        let document = |stored: sled::Result<(sled::IVec, sled::IVec)>| {
+            let (key, value) = stored?;
+            Ok((String::from_utf8_lossy(&key[1..]).into_owned(), Bytes::from_owner(value)))
+        };
+        self.disk.tree.range(range).rev().take(limit).map(document).collect()
+    }
+}
+
 impl Shared {
     pub(super) fn read<T>(&self, read: impl FnOnce(&Opened) -> Result<T>) -> Result<T> {
         read(self.opened.read().as_ref().ok_or_else(|| self.outage())?)
     }
 
-    /// A damaged page reads as empty, and has the writer rebuild.
-    fn page(&self, opened: &Opened, key: EventId) -> Result<Vec<Event>> {
-        pages::read(&opened.disk, key).or_else(|error| {
-            let Error::Damaged(_) = error else { return Err(error) };
+    /// Damage to the index is an outage rather than a loss: the writer rebuilds it from the log.
+    pub(super) fn read_index<T>(&self, read: impl FnOnce(&Opened) -> Result<T>) -> Result<T> {
+        self.read(read).map_err(|error| {
+            let Error::Damaged(_) = error else { return error };
             self.found_damage.store(true, Ordering::Relaxed);
-            Ok(Vec::new())
+            Error::Unavailable("its index is being rebuilt after damage".into())
         })
     }
 
     pub(super) fn event(&self, id: EventId) -> Result<Option<Event>> {
-        self.read(|opened| match pages::covering(&opened.directory, id) {
-            Some(key) => Ok(self.page(opened, key)?.into_iter().find(|event| event.id == id)),
-            None => Ok(None),
-        })
+        self.read_index(|opened| Ok(Finder::default().find(opened, id)?.map(|stored| stored.event.clone())))
     }
 
     pub(super) fn scan(&self, filter: &Filter, mut ids: Range<EventId>, order: Order, limit: usize) -> Result<Page> {
         let (sieve, mut found) = (Summary::sieve(filter), Vec::new());
         for _ in 0..MAX_PAGES_PER_SCAN {
-            let step = self.read(|opened| {
-                let first = pages::covering(&opened.directory, ids.start).unwrap_or(ids.start);
-                let candidates = opened.directory.range(first..ids.end.max(first));
+            let step = self.read_index(|opened| {
+                let first = opened.directory.covering(ids.start).unwrap_or(ids.start);
+                let candidates = opened.directory.summaries.range(first..ids.end.max(first));
                 let mut candidates = candidates.filter(|(_, summary)| summary.last >= ids.start && sieve(summary));
                 let next = if order == Order::OldestFirst { candidates.next() } else { candidates.next_back() };
-                next.map(|(key, summary)| Ok((*key, summary.last, self.page(opened, *key)?))).transpose()
+                next.map(|(key, summary)| Ok((*key, summary.last, events_of(opened, *key)?))).transpose()
             })?;
             let Some((key, last, mut events)) = step else { return Ok(Page { events: found, next: None }) };
             events.retain(|event| ids.contains(&event.id) && filter.matches(event));
@@ -85,10 +99,10 @@ impl Shared {
             (id.time() >= start).then(|| (id.time().since(start).as_millis() / period.as_millis().max(1)) as usize)
         };
         // Only a page that straddles two periods has to be read.
-        let straddling = self.read(|opened| {
-            let first = pages::covering(&opened.directory, EventId::first_at(start)).unwrap_or_default();
+        let straddling = self.read_index(|opened| {
+            let first = opened.directory.covering(EventId::first_at(start)).unwrap_or_default();
             let mut straddling = Vec::new();
-            for (key, summary) in opened.directory.range(first..) {
+            for (key, summary) in opened.directory.summaries.range(first..) {
                 if period_of(*key) != period_of(summary.last) {
                     straddling.push(*key);
                 } else if let Some(counts) = period_of(*key).and_then(|index| periods.get_mut(index)) {
@@ -98,10 +112,9 @@ impl Shared {
             Ok(straddling)
         })?;
         for key in straddling {
-            let events =
-                self.read(
-                    |opened| if opened.directory.contains_key(&key) { self.page(opened, key) } else { Ok(Vec::new()) },
-                )?;
+            let events = self.read(|opened| {
+                if opened.directory.summaries.contains_key(&key) { events_of(opened, key) } else { Ok(Vec::new()) }
+            })?;
             for event in events {
                 if let Some(counts) = period_of(event.id).and_then(|index| periods.get_mut(index)) {
                     counts[event.status() as usize] += 1;
@@ -111,46 +124,78 @@ impl Shared {
         Ok(periods)
     }
 
-    /// A part that cannot be read has been reported, and counts as missing.
-    pub(super) fn part(&self, id: EventId, part: Part) -> Result<Option<Bytes>> {
-        match self.read(|opened| opened.disk.get_chunked(&keys::part(id, part))) {
-            Err(Error::Damaged(_)) => Ok(None),
-            other => other,
-        }
+    /// A record that cannot be read has been reported, and counts as missing. One that was copied
+    /// forward and deleted since it was looked up is looked up again.
+    fn records(&self, locate: impl Fn(&Opened) -> Result<Vec<Option<Location>>>) -> Result<Vec<Option<Bytes>>> {
+        let read = || {
+            let with_segment =
+                |opened: &Opened, location: Location| Some((opened.segments.get(&location.segment)?.clone(), location));
+            let found: Vec<_> = self.read_index(|opened| {
+                Ok(locate(opened)?.into_iter().map(|location| with_segment(opened, location?)).collect())
+            })?;
+            let records =
+                found.into_iter().map(|found| match found.map(|(segment, location)| segment.read(location)) {
+                    Some(Err(Error::Damaged(_))) => Ok(None),
+                    other => other.transpose(),
+                });
+            records.collect::<Result<_>>()
+        };
+        read().or_else(|_| read())
+    }
+
+    pub(super) fn parts(&self, ids: &[EventId], part: Part) -> Result<Vec<Option<Bytes>>> {
+        self.records(|opened| {
+            let mut finder = Finder::default();
+            ids.iter().map(|id| Ok(finder.find(opened, *id)?.and_then(|stored| stored.location(part.code())))).collect()
+        })
     }
 
     pub(super) fn attempts(&self, id: EventId) -> Result<Vec<(u32, Bytes)>> {
-        self.read(|opened| {
-            let range = keys::part(id, Part::FIRST_ATTEMPT)..keys::of_event(keys::PARTS, id.successor());
-            // An attempt always fits in one chunk.
-            let attempt = |(key, chunk): (sled::IVec, sled::IVec)| {
-                Some((Part::delivery_of(keys::part_code(&key)?), Bytes::copy_from_slice(chunk.get(2..)?)))
-            };
-            Ok(opened.disk.tree.range(range).map_while(|stored| stored.ok()).filter_map(attempt).collect())
+        let parts =
+            self.read_index(|opened| Ok(Finder::default().find(opened, id)?.map(|stored| stored.parts.clone())))?;
+        let codes: Vec<_> = parts
+            .into_iter()
+            .flatten()
+            .map(|(code, _)| code)
+            .filter(|code| *code >= Part::FIRST_ATTEMPT.code())
+            .collect();
+        let records = self.records(|opened| {
+            let mut finder = Finder::default();
+            let stored = finder.find(opened, id)?;
+            Ok(codes.iter().map(|code| stored?.location(*code)).collect())
+        })?;
+        Ok(codes
+            .into_iter()
+            .zip(records)
+            .filter_map(|(code, record)| Some((Part::delivery_of(code), record?)))
+            .collect())
+    }
+
+    /// Some of the values under `prefix` from `cursor` on, and the cursor for the rest.
+    fn values(&self, prefix: u8, cursor: &[u8], count: usize) -> Result<Stretch<sled::IVec>> {
+        self.read_index(|opened| {
+            let found: Vec<_> = opened
+                .disk
+                .tree
+                .range([&[prefix], cursor].concat()..vec![prefix + 1])
+                .take(count)
+                .collect::<sled::Result<_>>()?;
+            let next = found.last().map(|(key, _)| [&key[1..], &[0]].concat());
+            Ok((found.into_iter().map(|(_, value)| value).collect(), next))
         })
     }
 
-    pub(super) fn markers(&self, cursor: &[u8]) -> Result<(Vec<Marker>, Option<Vec<u8>>)> {
-        self.read(|opened| {
-            let (mut found, mut next) = (Vec::new(), None);
-            for stored in opened.disk.tree.range([&[keys::MARKERS], cursor].concat()..vec![keys::MARKERS + 1]).take(32)
-            {
-                let (key, block) = stored?;
-                found.extend(markers::decode_block(&block)?);
-                next = Some([&key[1..], &[0]].concat());
-            }
-            Ok((found, next))
-        })
+    pub(super) fn markers(&self, cursor: &[u8]) -> Result<Stretch<Marker>> {
+        let (blocks, next) = self.values(keys::MARKERS, cursor, 32)?;
+        Ok((blocks.iter().map(|block| record::decode::<Vec<_>>(block)).collect::<Result<Vec<_>>>()?.concat(), next))
     }
 
-    pub(super) fn documents(&self, prefix: &str, before: Option<&str>, limit: usize) -> Result<Vec<(String, Bytes)>> {
-        let end = end_of_prefix(prefix);
-        let range = keys::document(prefix)..keys::document(before.map_or(&end, |before| before.clamp(prefix, &end)));
-        let document = |stored: sled::Result<(sled::IVec, sled::IVec)>| {
-            let (key, value) = stored?;
-            Ok((String::from_utf8_lossy(&key[1..]).into_owned(), Bytes::from_owner(value)))
-        };
-        self.read(|opened| opened.disk.tree.range(range).rev().take(limit).map(document).collect())
+    pub(super) fn lines(&self, cursor: &[u8]) -> Result<Stretch<(EventId, u32)>> {
+        let (members, next) = self.values(keys::LINES, cursor, 2000)?;
+        Ok((
+            members.iter().filter_map(|key| keys::parse_queued(key)).map(|queued| (queued.id, queued.index)).collect(),
+            next,
+        ))
     }
 
     /// Claims from the queue on disk. Live deliveries due after `live_until` are left.
@@ -159,7 +204,7 @@ impl Shared {
         for bulk in [bulk_first, !bulk_first] {
             let until = if bulk { now } else { live_until.min(now) };
             if jobs.len() < limit && self.queues.with(upstream, |queue| queue.next_due[usize::from(bulk)] <= until) {
-                match self.read(|opened| self.claim_class(opened, upstream, bulk, until, limit, &mut jobs)) {
+                match self.read_index(|opened| self.claim_class(opened, upstream, bulk, until, limit, &mut jobs)) {
                     Err(error) if jobs.is_empty() => return Err(error),
                     _ => {}
                 }
@@ -179,39 +224,47 @@ impl Shared {
     ) -> Result<()> {
         let class = usize::from(bulk);
         self.queues.with(upstream, |queue| queue.written_due[class] = Timestamp::NEVER);
-        let (mut next_due, mut page) = (Timestamp::NEVER, (None, Vec::new()));
+        let (mut next_due, mut finder) = (Timestamp::NEVER, Finder::default());
         for key in opened.disk.keys(&keys::queue(upstream, bulk)) {
             let key = key?;
             let Some(keys::Queued { due, id, index, .. }) = keys::parse_queued(&key) else { continue };
-            if self
-                .queues
-                .with(upstream, |queue| queue.claimed.contains(&(id, index)) || queue.embargoed.contains(&(id, index)))
-            {
+            if self.queues.with(upstream, |queue| queue.claimed.contains(&(id, index))) {
                 continue;
             }
             if due > until || jobs.len() == limit {
                 next_due = due;
                 break;
             }
-            let covering = pages::covering(&opened.directory, id);
-            if page.0 != covering {
-                page = (covering, covering.map_or(Ok(Vec::new()), |key| self.page(opened, key))?);
-            }
-            let job = pages::find(&page.1, id).and_then(|event| {
-                let stored =
-                    (event.body_size <= INLINE_BODY).then(|| opened.disk.get_chunked(&keys::part(id, Part::Request)));
-                let request = stored.and_then(|stored| record::decode_request(&stored.ok()??).ok());
-                Job::new(event, index, request.map(|(_, request)| Arc::new(request)))
+            let job = finder.find(opened, id)?.and_then(|stored| {
+                let location = stored.location(Part::Request.code()).filter(|_| stored.event.body_size <= INLINE_BODY);
+                let request = location.and_then(|location| record::decode_request(&opened.record(location).ok()?).ok());
+                Job::new(&stored.event, index, request.map(|(_, request)| Arc::new(request)))
             });
-            match job {
-                Some(job) => {
-                    self.queues.with(upstream, |queue| queue.claimed.insert((id, index)));
-                    jobs.push(job);
-                }
-                None => self.found_damage.store(true, Ordering::Relaxed),
-            }
+            jobs.push(job.ok_or_else(|| record::damaged("the queue names a delivery that is not pending"))?);
+            self.queues.with(upstream, |queue| queue.claimed.insert((id, index)));
         }
         self.queues.with(upstream, |queue| queue.next_due[class] = next_due.min(queue.written_due[class]));
         Ok(())
+    }
+}
+
+fn events_of(opened: &Opened, key: EventId) -> Result<Vec<Event>> {
+    Ok(pages::read(&opened.disk, key)?.into_iter().map(|stored| stored.event).collect())
+}
+
+/// Looks up events while the index is held still, reading a page once for a run of neighbours.
+#[derive(Default)]
+struct Finder {
+    key: Option<EventId>,
+    page: Vec<Stored>,
+}
+
+impl Finder {
+    fn find(&mut self, opened: &Opened, id: EventId) -> Result<Option<&Stored>> {
+        let key = opened.directory.covering(id);
+        if self.key != key {
+            (self.page, self.key) = (key.map_or(Ok(Vec::new()), |key| pages::read(&opened.disk, key))?, key);
+        }
+        Ok(pages::find(&self.page, id))
     }
 }

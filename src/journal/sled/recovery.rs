@@ -1,209 +1,227 @@
-//! Brings an opened journal to a known state, and rebuilds it after damage.
+//! Brings the index up to the end of the log, and makes it afresh if it is damaged.
+//!
+//! Recovery only reads the log, so a start that fails has changed nothing that matters.
 
-use serde::{Deserialize, Serialize};
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    path::Path,
+};
 
 use super::{
     disk::{Disk, Writes},
+    index::{Change, Index, Meta},
     keys,
-    pages::{self, Directory, PAGE_SIZE, Summary},
+    log::{Entry, Frame, Position, Segment, Segments},
+    markers::Markers,
+    pages::{self, Directory, Pages, Stored},
+    queues::{Queues, Scheduler},
 };
 use crate::{
-    event::{Disposition, Event, EventId, Status},
+    event::{EventId, Status},
     journal::{
-        Error, Result, Tallies,
-        ledger::{Part, Slot},
+        Error, Result,
+        ledger::{Effects, Slot},
         record,
     },
 };
 
-/// Rewritten with every commit.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Meta {
-    pub commits: u64,
-    /// The last position given to a delivery in line.
-    pub position: u64,
-    /// From this event on, pending deliveries may lack their queue keys.
-    pub floor: Option<EventId>,
-    /// Set for as long as a rebuild is under way, so that a crash starts it again.
-    pub rebuilding: bool,
-    pub tallies: Tallies,
-}
+const ENTRIES_PER_BATCH: usize = 4096;
+/// A first start that was cut short leaves less than this.
+const TRIVIAL_LOG: u64 = 64;
 
-impl Meta {
-    pub fn write(&self, writes: &mut Writes) {
-        writes.put_chunked(keys::META, &record::encode(self));
+pub fn recover(folder: &Path, segments: &Segments, rebuild: bool) -> Result<(Index, Directory)> {
+    let (path, aside) = (folder.join("sled"), folder.join("sled.damaged"));
+    if segments.values().any(|segment| segment.size > TRIVIAL_LOG) && !has_a_frame(segments)? {
+        return Err(Error::Damaged("none of the files in `log` holds a readable write".into()));
     }
+    let kept = if rebuild { Err(Error::Damaged("a read failed".into())) } else { Index::open(&path) };
+    let why = match kept {
+        Ok((mut index, mut directory)) => match catch_up(&mut index, &mut directory, segments, false) {
+            Err(Error::Damaged(why)) => why,
+            Err(error) => return Err(error),
+            Ok(()) => {
+                let absent = directory.live_segments().find(|number| segments.get(number).is_none_or(|segment| segment.size == 0));
+                return absent.map_or(Ok((index, directory)), |number| Err(missing(number)));
+            }
+        },
+        Err(Error::Damaged(why)) => why,
+        Err(error) => return Err(error),
+    };
+
+    // Setting an index aside for a log that is not there would be starting afresh without a word.
+    if segments.is_empty() && fs::metadata(path.join("db")).is_ok_and(|file| file.len() > 4096) {
+        return Err(Error::Damaged(format!("its `log` folder is empty, and its index is unreadable ({why})")));
+    }
+    tracing::error!(why, set_aside = %aside.display(), "the journal's index is damaged; rebuilding it from the log");
+    let _ = fs::remove_dir_all(&aside);
+    fs::rename(&path, &aside)?;
+    let (mut index, mut directory) = Index::open(&path)?;
+    catch_up(&mut index, &mut directory, segments, true)?;
+    Ok((index, directory))
 }
 
-/// Applies writes in bounded batches. For work that can simply be done again after a crash.
-struct Trickle<'d> {
-    disk: &'d Disk,
-    writes: Writes,
-}
-
-impl Trickle<'_> {
-    fn writes(&mut self) -> Result<&mut Writes> {
-        if self.writes.0.len() >= 1024 {
-            self.finish()?;
+fn has_a_frame(segments: &Segments) -> Result<bool> {
+    for segment in segments.values().rev() {
+        if segment.next_frame(&File::open(&segment.path)?, 0)?.is_some() {
+            return Ok(true);
         }
-        Ok(&mut self.writes)
     }
+    Ok(false)
+}
 
-    fn finish(&mut self) -> Result<()> {
-        self.disk.apply(std::mem::take(&mut self.writes))
-    }
+fn missing(number: u32) -> Error {
+    Error::Damaged(format!(
+        "log file number {number} holds events and is missing or empty. Put it back, or remove the folder `sled` to go on with what is left"
+    ))
+}
 
-    fn enqueue(&mut self, event: &Event, with_lines: bool) -> Result<()> {
-        for (index, delivery) in (0..).zip(&event.deliveries) {
-            let Some(slot) = Slot::of(delivery) else { continue };
-            let key = keys::queued(&delivery.upstream, slot, event.id, index);
-            match slot.place {
-                None => self.writes()?.put(key, &[]),
-                Some(place) if with_lines => self.writes()?.put(keys::in_line(&delivery.upstream, place), &key),
-                Some(_) => {}
+impl Index {
+    /// Gives queue keys to the deliveries that were waiting in memory or in flight.
+    fn open(path: &Path) -> Result<(Self, Directory)> {
+        let disk = Disk::open(path)?;
+        let stored = disk.get_chunked(keys::META)?;
+        let mut writes = Writes::default();
+        if stored.is_none() {
+            keys::spacers().for_each(|key| writes.put(key, &[]));
+        }
+        let meta: Meta = stored.map(|stored| record::decode(&stored)).transpose()?.unwrap_or_default();
+        let directory = Directory::read(&disk)?;
+        let counted = |status| directory.summaries.values().map(|summary| summary.count(status)).sum::<u64>();
+        if Status::ALL.into_iter().any(|status| counted(status) != meta.tallies.events(status)) {
+            return Err(record::damaged("the pages of events do not add up to the recorded totals"));
+        }
+
+        let first = meta.floor.map(|floor| directory.covering(floor).unwrap_or(floor));
+        let suspect = first.into_iter().flat_map(|first| directory.summaries.range(first..));
+        for (key, _) in suspect.filter(|(_, summary)| summary.count(Status::Pending) > 0) {
+            for Stored { event, .. } in pages::read(&disk, *key)? {
+                for (index, delivery) in (0..).zip(&event.deliveries) {
+                    let slot = Slot::of(delivery).filter(|slot| slot.place.is_none());
+                    slot.into_iter()
+                        .for_each(|slot| writes.put(keys::queued(&delivery.upstream, slot, event.id, index), &[]));
+                }
+            }
+            if writes.0.len() > ENTRIES_PER_BATCH {
+                disk.apply(std::mem::take(&mut writes))?;
             }
         }
+        disk.apply(writes)?;
+        Ok((
+            Self { markers: Markers::load(&disk)?, disk, meta, pages: Pages::new(), scheduler: Scheduler::default() },
+            directory,
+        ))
+    }
+}
+
+/// `from_scratch` allows for the segments that were deleted once nothing in them was live.
+fn catch_up(index: &mut Index, directory: &mut Directory, segments: &Segments, from_scratch: bool) -> Result<()> {
+    let from = index.meta.applied;
+    let unread = || segments.range(from.segment..).map(|(_, segment)| segment);
+    let has_gap = unread().zip(from.segment.max(1)..).any(|(segment, expected)| segment.number != expected);
+    if has_gap && !from_scratch && from != Position::default() {
+        return Err(record::damaged("the index has fallen back to before what is left of the log"));
+    }
+    let mut replay = Replay { index, directory, segments, entries: Vec::new() };
+    for segment in unread() {
+        replay.segment(segment, if segment.number == from.segment { from.offset } else { 0 })?;
+    }
+    replay.apply()
+}
+
+struct Replay<'a> {
+    index: &'a mut Index,
+    directory: &'a mut Directory,
+    segments: &'a Segments,
+    entries: Vec<Entry>,
+}
+
+impl Replay<'_> {
+    fn segment(&mut self, segment: &Segment, mut offset: u64) -> Result<()> {
+        let (file, name) = (File::open(&segment.path)?, segment.path.display());
+        // Whatever is read now will be delivered and shown, so it must not be only in memory.
+        file.sync_data()?;
+        while let Some(mut frame) = segment.next_frame(&file, offset)? {
+            if frame.start > offset {
+                let _ = record::damaged("a group of writes in the log is unreadable");
+                let _ = fs::hard_link(&segment.path, segment.path.with_extension("damaged"));
+                tracing::error!(file = %name, offset, bytes = frame.start - offset, "passed over damage in the log; the file is also kept as .damaged");
+            }
+            if frame.end == segment.size {
+                drop_torn_events(segment, &mut frame);
+            }
+            offset = frame.end;
+            self.entries.extend(frame.entries);
+            self.index.meta.applied = Position { segment: segment.number, offset };
+            if self.entries.len() >= ENTRIES_PER_BATCH {
+                self.apply()?;
+            }
+        }
+        if offset < segment.size {
+            tracing::warn!(file = %name, offset, bytes = segment.size - offset, "discarded an unfinished write at the end of the log");
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self) -> Result<()> {
+        let (mut latest, mut entries) = (BTreeMap::<EventId, Option<Stored>>::new(), Vec::new());
+        for entry in self.entries.drain(..) {
+            match entry {
+                // One whose request's segment is gone was removed later, or copied forward.
+                Entry::Event(stored)
+                    if stored
+                        .parts
+                        .iter()
+                        .take(1)
+                        .all(|(_, location)| self.segments.contains_key(&location.segment)) =>
+                {
+                    latest.insert(stored.event.id, Some(stored));
+                }
+                Entry::Event(Stored { event: crate::event::Event { id, .. }, .. }) | Entry::Removed(id) => {
+                    drop(latest.insert(id, None))
+                }
+                other => entries.push(other),
+            }
+        }
+        let (before, mut effects) = (self.index.load(self.directory, latest.keys().copied())?, Effects::default());
+        for (id, after) in latest.into_iter().filter(|(id, after)| after.is_some() || before.contains_key(id)) {
+            effects.compare(
+                id,
+                before.get(&id).map(|stored| &stored.event),
+                after.as_ref().map(|stored| &stored.event),
+                |_| false,
+            );
+            entries.push(after.map_or(Entry::Removed(id), Entry::Event));
+        }
+        let (change, queues) = (
+            Change { entries, moves: effects.moves, tallies: effects.tallies, ..Change::default() },
+            Queues::default(),
+        );
+        if let Some(staged) = self.index.stage(change, self.directory, &queues)? {
+            self.index.apply(staged, self.directory)?;
+        }
+        self.index.scheduler.publish(&queues, &[], |_| {});
         Ok(())
     }
 }
 
-/// `recorded_commits` is how many commits are known to have been acknowledged.
-pub fn recover(disk: &Disk, recorded_commits: u64, rebuild_anyway: bool) -> Result<(Meta, Directory)> {
-    let mut trickle = Trickle { disk, writes: Writes::default() };
-    let mut meta = match disk.get_chunked(keys::META)?.map(|stored| record::decode(&stored)) {
-        None => Meta::default(),
-        Some(Err(Error::Damaged(_))) => Meta { commits: recorded_commits, rebuilding: true, ..Meta::default() },
-        Some(meta) => meta?,
+/// A power cut can leave the last frame's entries on disk without all of its records. Such an
+/// event was never acknowledged, and its marker must not turn the resend into a duplicate.
+fn drop_torn_events(segment: &Segment, frame: &mut Frame) {
+    let is_torn = |stored: &Stored| {
+        let mut own =
+            stored.parts.iter().filter(|(_, at)| at.segment == segment.number && u64::from(at.offset) > frame.start);
+        own.any(|(_, location)| !segment.read(*location).is_ok_and(|record| record::is_intact(&record)))
     };
-    if meta.commits < recorded_commits {
-        return Err(Error::Damaged(format!(
-            "{recorded_commits} groups of writes were acknowledged, and only the first {} can be read. \
-             To go on with those, remove the file `commits` from the folder",
-            meta.commits
-        )));
-    }
-    if meta.commits == 0 {
-        keys::spacers().for_each(|key| trickle.writes.put(key, &[]));
-    }
-
-    let directory = read_directory(disk).and_then(|directory| {
-        let counted = |status| directory.values().map(|summary| summary.count(status)).sum::<u64>();
-        match Status::ALL.into_iter().all(|status| counted(status) == meta.tallies.events(status)) {
-            true => Ok(directory),
-            false => Err(record::damaged("the pages of events do not add up to the recorded totals")),
-        }
+    let torn =
+        frame.entries.iter().filter_map(|entry| if let Entry::Event(stored) = entry { Some(stored) } else { None });
+    let torn: Vec<_> = torn.filter(|stored| is_torn(stored)).map(|stored| stored.event.id).collect();
+    frame.entries.retain(|entry| match entry {
+        Entry::Event(stored) => !torn.contains(&stored.event.id),
+        Entry::Marker(_, Some(marker)) => !torn.contains(&marker.event),
+        _ => true,
     });
-    let requeued = directory.and_then(|directory| {
-        let first = meta.floor.map(|floor| pages::covering(&directory, floor).unwrap_or(floor));
-        let suspect = first.into_iter().flat_map(|first| directory.range(first..));
-        for (key, _) in suspect.filter(|(_, summary)| summary.count(Status::Pending) > 0) {
-            pages::read(disk, *key)?.iter().try_for_each(|event| trickle.enqueue(event, false))?;
-        }
-        Ok(directory)
-    });
-    trickle.finish()?;
-    let directory = match requeued {
-        Ok(directory) if !meta.rebuilding && !rebuild_anyway => directory,
-        // What sled itself cannot read, it cannot overwrite either. The rest must still flow.
-        Ok(directory) if !meta.rebuilding && !is_readable(disk) => directory,
-        Ok(_) | Err(Error::Damaged(_)) => rebuild(disk, &mut meta)?,
-        Err(error) => return Err(error),
-    };
-    meta.floor = None;
-    Ok((meta, directory))
-}
-
-fn read_directory(disk: &Disk) -> Result<Directory> {
-    let entry = |stored: sled::Result<(sled::IVec, sled::IVec)>| {
-        let (key, summary) = stored?;
-        Ok((keys::event_of(&key).unwrap_or_default(), record::decode::<Summary>(&summary)?))
-    };
-    disk.tree.scan_prefix([keys::SUMMARIES]).map(entry).collect()
-}
-
-fn is_readable(disk: &Disk) -> bool {
-    disk.keys(&[]).all(|key| key.is_ok())
-}
-
-/// Makes everything that is derived from the pages afresh, and gives a state to each request that has none.
-fn rebuild(disk: &Disk, meta: &mut Meta) -> Result<Directory> {
-    tracing::warn!("rebuilding the journal's indexes after finding damage");
-    let mut trickle = Trickle { disk, writes: Writes::default() };
-    (meta.rebuilding, meta.tallies) = (true, Tallies::default());
-    meta.write(&mut trickle.writes);
-    trickle.finish()?;
-    for key in [keys::LINES, keys::QUEUE, keys::SUMMARIES].into_iter().flat_map(|prefix| disk.keys(&[prefix])) {
-        trickle.writes()?.remove(key?.to_vec());
+    for event in torn {
+        tracing::error!(%event, file = %segment.path.display(), "discarded an unfinished or damaged write at the end of the log");
     }
-    trickle.finish()?;
-
-    let mut starts = vec![EventId::MIN];
-    for key in disk.keys(&[keys::PAGES]) {
-        starts.extend(keys::event_of(&key?).filter(|start| Some(start) != starts.last()));
-    }
-    let mut directory = Directory::new();
-    for (index, &start) in starts.iter().enumerate() {
-        let mut events = surviving(disk, start, trickle.writes()?)?;
-        salvage(disk, start..starts.get(index + 1).copied().unwrap_or(EventId::MAX), &mut events)?;
-        for event in &events {
-            meta.tallies.count(event, 1);
-            let positions = event.deliveries.iter().filter_map(|delivery| Some(delivery.place?.position));
-            meta.position = positions.fold(meta.position, u64::max);
-            trickle.enqueue(event, true)?;
-        }
-        // In one batch, so that a crash cannot leave an event in two pages or in none.
-        let writes = trickle.writes()?;
-        writes.remove_prefix(disk, &keys::of_event(keys::PAGES, start))?;
-        for (number, page) in events.chunks(PAGE_SIZE).enumerate() {
-            let key = if number == 0 { start } else { page[0].id };
-            directory.insert(key, pages::write(writes, key, page));
-        }
-    }
-    trickle.finish()?;
-
-    let mut line = Vec::new();
-    for stored in disk.tree.scan_prefix([keys::LINES]) {
-        let (key, queued) = stored?;
-        if keys::line_of(&key) != line {
-            line = keys::line_of(&key).to_vec();
-            trickle.writes()?.put(queued.to_vec(), &[]);
-        }
-    }
-    trickle.finish()?;
-    meta.rebuilding = false;
-    Ok(directory)
-}
-
-/// A page's events, or none if it is damaged, in which case its bytes are set aside.
-fn surviving(disk: &Disk, start: EventId, writes: &mut Writes) -> Result<Vec<Event>> {
-    let stored = match disk.get_chunked(&keys::of_event(keys::PAGES, start)) {
-        Ok(Some(stored)) => stored,
-        Ok(None) | Err(Error::Damaged(_)) => return Ok(Vec::new()),
-        Err(error) => return Err(error),
-    };
-    record::decode(&stored).or_else(|error| {
-        let Error::Damaged(_) = error else { return Err(error) };
-        writes.put_chunked(&keys::of_event(keys::SET_ASIDE, start), &stored);
-        Ok(Vec::new())
-    })
-}
-
-fn salvage(disk: &Disk, ids: std::ops::Range<EventId>, events: &mut Vec<Event>) -> Result<()> {
-    let mut last = None;
-    for key in disk.tree.range(keys::of_event(keys::PARTS, ids.start)..keys::of_event(keys::PARTS, ids.end)).keys() {
-        let Some(id) = keys::event_of(&key?).filter(|id| last.replace(*id) != Some(*id)) else { continue };
-        let Err(index) = events.binary_search_by_key(&id, |event| event.id) else { continue };
-        let Ok(Some(stored)) = disk.get_chunked(&keys::part(id, Part::Request)) else { continue };
-        let Ok((route, request)) = record::decode_request(&stored) else { continue };
-        tracing::error!(event = %id, route, "an event's state was lost to damage; it is kept as dead and can be replayed");
-        let event = Event {
-            disposition: Disposition::Salvaged,
-            reason: Some("its state was lost to damage in the journal; it may or may not have been delivered".into()),
-            stored_size: stored.len() as u64,
-            changed_at: crate::event::Timestamp::now(),
-            ..Event::arrived(id, route.into(), &request, id.time())
-        };
-        events.insert(index, event);
-    }
-    Ok(())
 }

@@ -1,11 +1,16 @@
-//! Damage that sled's own checksums cannot see, made by writing to the tree behind the journal's back.
+//! Damage to the log and to the index, and the giving back of space.
 
-use std::{path::Path, sync::Arc, time::Duration};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
 
-use super::{disk, keys};
+use super::{disk::Disk, keys, log};
 use crate::{
     event::{Event, EventId, Plan, Request, Status, Timestamp},
-    journal::{Admission, Error, Filter, Journal, Limits, NewEvent, Order, ledger::Part},
+    journal::{Admission, Error, Journal, Limits, NewEvent, Next},
 };
 
 const COUNT: usize = 100;
@@ -22,73 +27,142 @@ async fn eventually<T, E: std::fmt::Debug>(mut open: impl AsyncFnMut() -> Result
 }
 
 fn limits() -> Limits {
-    Limits { retention: Duration::MAX, dead_retention: Duration::MAX, max_size: u64::MAX, min_free: 0 }
+    Limits { retention: Duration::ZERO, dead_retention: Duration::MAX, max_size: u64::MAX / 2, min_free: 0 }
 }
 
-/// Stores pending events, then lets `damage` at the closed journal.
-async fn damaged(folder: &Path, damage: impl FnOnce(&sled::Db, &[EventId])) -> (Journal, Vec<EventId>) {
-    let (journal, mut ids) = (Journal::open_sled(folder, limits()).await.unwrap(), Vec::new());
+async fn open(folder: &Path) -> Journal {
+    eventually(async || Journal::open_sled(folder, limits()).await).await
+}
+
+async fn append(journal: &Journal, body: &[u8]) -> EventId {
+    let (id, request) = (EventId::generate(), Request::for_tests(body));
+    let event = Event::arrived(id, "route".into(), &request, Timestamp::now());
+    let plans = vec![Plan { upstream: "app".into(), ..Plan::default() }];
+    journal.append(NewEvent::accepted(event, Arc::new(request), Admission::default(), plans.into())).await.unwrap();
+    id
+}
+
+/// A closed journal of pending events, whose bodies are `body N.`.
+async fn filled() -> (tempfile::TempDir, Vec<EventId>) {
+    let (folder, mut ids) = (tempfile::tempdir().unwrap(), Vec::new());
+    let journal = open(folder.path()).await;
     for number in 0..COUNT {
-        let (id, request) = (EventId::generate(), Request::for_tests(number.to_string().as_bytes()));
-        let event = Event::arrived(id, "route".into(), &request, Timestamp::now());
-        let plans = vec![Plan { upstream: "app".into(), ..Plan::default() }];
-        journal.append(NewEvent::accepted(event, Arc::new(request), Admission::default(), plans.into())).await.unwrap();
-        ids.push(id);
+        ids.push(append(&journal, format!("body {number}.").as_bytes()).await);
     }
     journal.close().await;
-    let (disk, durability, commits) = eventually(async || disk::open(folder, false)).await;
-    damage(&disk.tree, &ids);
-    durability.sync(&disk, commits).unwrap();
-    drop(disk);
-    (eventually(async || Journal::open_sled(folder, limits()).await).await, ids)
+    (folder, ids)
 }
 
-fn flip_a_bit(tree: &sled::Db, prefix: &[u8]) {
-    let (key, value) = tree.scan_prefix(prefix).next().unwrap().unwrap();
-    let mut value = value.to_vec();
-    value[10] ^= 1;
-    tree.insert(key, value).unwrap();
+fn first_segment(folder: &Path) -> PathBuf {
+    log::list(&folder.join("log")).unwrap().pop_first().unwrap().1.path
+}
+
+/// Flips a bit at `distance` after the end of an event's body.
+fn flip(folder: &Path, number: usize, distance: isize) {
+    let (mut bytes, body) = (fs::read(first_segment(folder)).unwrap(), format!("body {number}."));
+    let end = memchr::memmem::find(&bytes, body.as_bytes()).unwrap() + body.len();
+    bytes[end.saturating_add_signed(distance)] ^= 1;
+    fs::write(first_segment(folder), bytes).unwrap();
 }
 
 async fn claim_all(journal: &Journal) -> Vec<EventId> {
-    journal.claim(&"app".into(), 2 * COUNT, false).await.unwrap().jobs.iter().map(|job| job.id).collect()
+    let claim = eventually(async || journal.claim(&"app".into(), 2 * COUNT, false).await).await;
+    claim.jobs.iter().map(|job| job.id).collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_damaged_request_is_an_error_for_that_event_alone() {
-    let folder = tempfile::tempdir().unwrap();
-    let (journal, ids) = damaged(folder.path(), |tree, ids| flip_a_bit(tree, &keys::part(ids[7], Part::Request))).await;
+    let (folder, ids) = filled().await;
+    flip(folder.path(), 7, -2);
+    let journal = open(folder.path()).await;
     assert!(matches!(journal.request(ids[7]).await, Err(Error::Damaged(_))));
-    assert_eq!(journal.request(ids[8]).await.unwrap().body, "8");
+    assert_eq!(journal.request(ids[8]).await.unwrap().body, "body 8.");
     assert_eq!(claim_all(&journal).await, ids);
     journal.close().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn events_in_a_damaged_page_are_salvaged_as_dead_and_the_rest_flow() {
-    let folder = tempfile::tempdir().unwrap();
-    let (journal, ids) = damaged(folder.path(), |tree, _| flip_a_bit(tree, &[keys::PAGES])).await;
-    let dead = Filter { status: Some(Status::Dead), ..Filter::default() };
-    let salvaged = eventually(async || {
-        journal.event(ids[0]).await?;
-        let page = journal.list(&dead, None, Order::OldestFirst, None, COUNT).await?;
-        if page.events.is_empty() { Err(Error::Full) } else { Ok(page.events) }
-    });
-    let salvaged: Vec<_> = salvaged.await.iter().map(|event| event.id).collect();
-    assert_eq!([&salvaged[..], &claim_all(&journal).await].concat(), ids);
-    assert_eq!(salvaged.len(), super::pages::PAGE_SIZE);
-    assert_eq!(journal.request(ids[0]).await.unwrap().body, "0");
-    assert_eq!(journal.tallies().await.unwrap().events(Status::Pending) as usize, COUNT - salvaged.len());
+async fn a_damaged_index_is_rebuilt_from_the_log_with_nothing_lost() {
+    for prefix in [keys::META, &[keys::SUMMARIES], &[keys::PAGES]] {
+        let (folder, ids) = filled().await;
+        let disk = eventually(async || Disk::open(&folder.path().join("sled"))).await;
+        let (key, value) = disk.tree.scan_prefix(prefix).next().unwrap().unwrap();
+        disk.tree.insert(key, [&value[..5], b"x", &value[5..]].concat()).unwrap();
+        disk.sync().unwrap();
+        drop(disk);
+
+        let journal = open(folder.path()).await;
+        assert_eq!(claim_all(&journal).await, ids);
+        assert_eq!(journal.tallies().await.unwrap().events(Status::Pending), COUNT as u64);
+        assert!(folder.path().join("sled.damaged").exists());
+        journal.close().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rebuild_reads_on_past_a_damaged_frame_and_drops_a_torn_last_event() {
+    let (folder, mut ids) = filled().await;
+    flip(folder.path(), 7, 10);
+    flip(folder.path(), COUNT - 1, -2);
+    fs::remove_dir_all(folder.path().join("sled")).unwrap();
+    let journal = open(folder.path()).await;
+    ids.pop();
+    ids.remove(7);
+    assert_eq!(claim_all(&journal).await, ids);
+    assert!(first_segment(folder.path()).with_extension("damaged").exists());
     journal.close().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn damaged_indexes_are_rebuilt_with_nothing_lost() {
-    for prefix in [keys::META, &[keys::SUMMARIES]] {
-        let folder = tempfile::tempdir().unwrap();
-        let (journal, ids) = damaged(folder.path(), |tree, _| flip_a_bit(tree, prefix)).await;
-        assert_eq!(claim_all(&journal).await, ids);
-        assert_eq!(journal.tallies().await.unwrap().events(Status::Pending), COUNT as u64);
-        journal.close().await;
+async fn a_missing_or_ruined_log_is_refused() {
+    let (folder, _) = filled().await;
+    let refusal = async |cause| {
+        eventually(async || {
+            Journal::open_sled(folder.path(), limits()).await.err().filter(|why| why.contains(cause)).ok_or("opened")
+        })
+        .await
+    };
+    fs::write(first_segment(folder.path()), [7; 10_000]).unwrap();
+    assert!(refusal("holds a readable write").await.contains("has not been replaced"));
+    fs::remove_file(first_segment(folder.path())).unwrap();
+    assert!(refusal("is missing").await.contains("Put it back"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_few_long_lived_events_do_not_hold_on_to_the_log() {
+    let (folder, mut random, mut kept) = (tempfile::tempdir().unwrap(), fastrand::Rng::with_seed(1), Vec::new());
+    let journal = open(folder.path()).await;
+    let mut filler = vec![0; 4 << 20];
+    random.fill(&mut filler);
+    for number in 0..20 {
+        kept.push(append(&journal, format!("body {number}.").as_bytes()).await);
+        let passing = append(&journal, &filler).await;
+        for job in journal.claim(&"app".into(), 2, false).await.unwrap().jobs {
+            let next = if job.id == passing { Next::Delivered } else { Next::Dead("kept".into()) };
+            journal.settle(job.settlement(None, next, true)).await.unwrap();
+        }
     }
+    let log_size = || log::list(&folder.path().join("log")).unwrap().values().map(|segment| segment.size).sum::<u64>();
+    assert!(log_size() > 80 << 20);
+    eventually(async || journal.tidy().await.ok().filter(|()| log_size() < 2 * log::SEGMENT_SIZE).ok_or("still large"))
+        .await;
+    journal.close().await;
+
+    // What was copied forward is enough to rebuild from.
+    fs::remove_dir_all(folder.path().join("sled")).unwrap();
+    let journal = open(folder.path()).await;
+    for (number, id) in kept.into_iter().enumerate() {
+        assert_eq!(journal.request(id).await.unwrap().body, format!("body {number}."));
+    }
+    journal.close().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_erased_body_is_gone_from_the_disk_at_once() {
+    let (folder, ids) = filled().await;
+    let journal = open(folder.path()).await;
+    journal.erase(ids[7]).await.unwrap();
+    let log = String::from_utf8_lossy(&fs::read(first_segment(folder.path())).unwrap()).into_owned();
+    assert!(!log.contains("body 7.") && log.contains("body 8."));
+    journal.close().await;
 }

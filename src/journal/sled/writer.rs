@@ -1,7 +1,7 @@
 //! The one thread that writes: it commits in groups, and reopens the journal after a failure.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
@@ -12,17 +12,16 @@ use tokio::runtime::Handle;
 
 use super::{
     Opened, Shared,
-    disk::{self, Disk, Durability, Writes},
+    index::{Change, Index},
     keys,
-    markers::Markers,
-    pages::{Directory, Pages},
-    queues::Scheduler,
-    recovery::{self, Meta},
+    log::{self, Appender, Entry},
+    pages::Stored,
+    recovery,
 };
 use crate::{
-    event::Timestamp,
+    event::{EventId, Timestamp},
     journal::{
-        Error, Expect, Job, Outcome, PAUSED, Result,
+        Error, Expect, Job, KEYS, Outcome, PAUSED, Result,
         inbox::{Inbox, Letter},
         ledger::{Effects, Ledger, Op},
         store::INLINE_BODY,
@@ -33,63 +32,66 @@ use crate::{
 
 const MAX_GROUP: usize = 1024;
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
+const REBUILD_EVERY: Duration = Duration::from_secs(60);
 const SPACE_CHECK_EVERY: Duration = Duration::from_millis(100);
-/// What sled needs in order to open and to go on with deliveries: a few segments.
-const WORKING_ROOM: u64 = 48 << 20;
 
 pub enum Write {
     Op(Op),
-    Document { key: String, value: Option<Bytes>, expect: Expect },
-    ExpireMarkers,
+    Document {
+        key: String,
+        value: Option<Bytes>,
+        expect: Expect,
+    },
+    /// Expires some markers and reclaims some of the log.
+    Sweep,
 }
 
+type Group = [Letter<Write, Outcome>];
+
 pub struct Writer {
-    shared: Arc<Shared>,
-    disk: Disk,
-    durability: Durability,
-    meta: Meta,
-    pages: Pages,
-    markers: Markers,
-    scheduler: Scheduler,
+    pub(super) shared: Arc<Shared>,
+    pub(super) log: Appender,
+    pub(super) index: Index,
     /// Bytes that new events may take on disk, and when that was measured.
     disk_room: (u64, Instant),
 }
 
+/// sled panics on some damage, and when its last sync fails.
+fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::Unavailable("sled failed".into())))
+}
+
 /// Runs until the inbox is closed.
-pub fn run(mut writer: Option<Writer>, shared: &Arc<Shared>, inbox: &mut Inbox<Write, Outcome>, runtime: &Handle) {
-    let mut next_reopen = Instant::now();
-    let mut has_rebuilt = false;
+pub fn run(writer: Writer, shared: &Arc<Shared>, inbox: &mut Inbox<Write, Outcome>, runtime: &Handle) {
+    let (mut writer, mut next_reopen, mut next_rebuild) = (Some(writer), Instant::now(), Instant::now());
     while let Some(group) = runtime.block_on(inbox.next_group(MAX_GROUP)) {
-        let result = match &mut writer {
-            Some(writer) => catch_unwind(AssertUnwindSafe(|| writer.commit(&group)))
-                .unwrap_or_else(|_| Err(Error::Unavailable("sled failed".into()))),
-            None => Err(shared.outage()),
-        };
-        let rebuild = !has_rebuilt && shared.found_damage.load(Ordering::Relaxed);
-        match result {
-            Ok(outcomes) => {
+        match writer.as_mut().map(|writer| guarded(|| writer.commit(&group))) {
+            Some(Ok(outcomes)) => {
                 group.into_iter().zip(outcomes).for_each(|(letter, outcome)| drop(letter.answer.send(outcome)))
             }
-            Err(error) => {
-                if writer.is_some() {
-                    tracing::error!(%error, "a write to the journal failed; nothing is acknowledged until it is open again");
-                    close(writer.take(), shared, &error);
-                }
+            Some(Err(error)) => {
+                tracing::error!(%error, "a write to the journal failed; nothing is acknowledged until it is open again");
+                shared.found_damage.fetch_or(matches!(error, Error::Damaged(_)), Ordering::Relaxed);
+                close(writer.take(), shared, &error);
                 refuse(group, shared);
             }
+            None => refuse(group, shared),
         }
+        let rebuild = shared.found_damage.load(Ordering::Relaxed) && Instant::now() >= next_rebuild;
         if rebuild && writer.is_some() {
-            close(writer.take(), shared, &Error::Unavailable("it is being rebuilt after damage".into()));
+            close(writer.take(), shared, &Error::Unavailable("its index is being rebuilt after damage".into()));
         }
         if writer.is_none() && Instant::now() >= next_reopen {
-            match catch_unwind(AssertUnwindSafe(|| Writer::open(shared, true, rebuild))) {
-                Ok(Ok(reopened)) => {
+            match guarded(|| Writer::open(shared, true, rebuild)) {
+                Ok(reopened) => {
                     tracing::info!("the journal is open again");
-                    has_rebuilt |= rebuild;
                     writer = Some(reopened);
                 }
-                Ok(Err(error)) => *shared.trouble.lock() = Some(error),
-                Err(_) => {}
+                Err(error) => *shared.trouble.lock() = Some(error),
+            }
+            if rebuild {
+                shared.found_damage.store(false, Ordering::Relaxed);
+                next_rebuild = Instant::now() + REBUILD_EVERY;
             }
             next_reopen = Instant::now() + REOPEN_EVERY;
         }
@@ -110,50 +112,60 @@ fn close(writer: Option<Writer>, shared: &Shared, cause: &Error) {
     *shared.trouble.lock() = Some(cause.clone());
     let opened = shared.opened.write().take();
     shared.queues.reset();
-    // sled panics if its last sync fails.
     let _ = catch_unwind(AssertUnwindSafe(|| drop((opened, writer))));
+}
+
+fn ops(group: &Group) -> impl Iterator<Item = &Op> {
+    group.iter().filter_map(|letter| if let Write::Op(op) = &letter.write { Some(op) } else { None })
 }
 
 impl Writer {
     pub fn open(shared: &Arc<Shared>, after_failure: bool, rebuild: bool) -> Result<Self> {
-        let (disk, durability, recorded_commits) = disk::open(&shared.folder, after_failure)?;
-        let (meta, directory) = recovery::recover(&disk, recorded_commits, rebuild)?;
-        let markers = Markers::load(&disk)?;
-        let (pages, scheduler) = (Pages::new(), Scheduler::default());
-        let mut writer = Self {
-            shared: shared.clone(),
-            disk,
-            durability,
-            meta,
-            pages,
-            markers,
-            scheduler,
-            disk_room: (0, Instant::now()),
-        };
-        let mut writes = Writes::default();
-        writer.meta.commits += 1;
-        writer.meta.write(&mut writes);
-        writer.disk.apply(writes)?;
-        writer.durability.sync(&writer.disk, writer.meta.commits)?;
+        let folder = shared.folder.join("log");
+        let mut segments = log::list(&folder)?;
+        if let Some(last) = segments.values().next_back().filter(|_| after_failure) {
+            super::disk::distrust_cache(&last.path)?;
+        }
+        let (index, directory) = recovery::recover(&shared.folder, &segments, rebuild)?;
+        // A start that could write nothing has left an empty file, whose number is free again.
+        if let Some(empty) =
+            segments.last_entry().filter(|last| last.get().size == 0 && *last.key() > index.meta.applied.segment)
+        {
+            std::fs::remove_file(empty.remove().path)?;
+        }
+        let number = segments.keys().next_back().copied().unwrap_or(0).max(index.meta.applied.segment) + 1;
+        let log = Appender::create(&folder, number)?;
 
         shared.queues.reset();
-        let paused = keys::document(PAUSED);
-        for key in writer.disk.keys(&paused) {
-            shared.queues.with(&String::from_utf8_lossy(&key?[paused.len()..]), |queue| queue.paused = true);
+        let opened = Opened { disk: index.disk.clone(), directory, segments };
+        for (key, _) in opened.documents(PAUSED, None, usize::MAX)? {
+            shared.queues.with(&key[PAUSED.len()..], |queue| queue.paused = true);
         }
-        *shared.tallies.lock() = writer.meta.tallies.clone();
-        *shared.opened.write() = Some(Opened { disk: writer.disk.clone(), directory });
-        writer.measure_disk()?;
+        let mut writer = Self { shared: shared.clone(), log, index, disk_room: (0, Instant::now()) };
+        *shared.tallies.lock() = writer.index.meta.tallies.clone();
+        *shared.opened.write() = Some(opened);
+        if let Err(error) = writer.begin_segment().and_then(|()| writer.measure_disk()) {
+            close(Some(writer), shared, &error);
+            return Err(error);
+        }
         shared.context.signals.ring_all();
         Ok(writer)
     }
 
+    /// Pauses and keys are written again at the head of each segment, so a rebuild always finds them.
+    fn begin_segment(&mut self) -> Result<()> {
+        let documents = self.shared.read(|opened| {
+            Ok([opened.documents(PAUSED, None, usize::MAX)?, opened.documents(KEYS, None, usize::MAX)?].concat())
+        })?;
+        let mut entries: Vec<_> = documents.into_iter().map(|(key, value)| Entry::Document(key, Some(value))).collect();
+        // It changes nothing, but gives even an idle segment a frame, and the index a reason to move on to it.
+        entries.push(Entry::Document(String::new(), None));
+        self.write(Change { entries, ..Change::default() })
+    }
+
     fn measure_disk(&mut self) -> Result<()> {
-        let (free, file_size) = self.durability.space()?;
-        let min_free = self.shared.context.limits.load().min_free;
-        // The file never shrinks, but sled reuses the part of it that is well beyond the live data.
-        let reusable = file_size.saturating_sub(4 * self.meta.tallies.bytes() + (128 << 20));
-        let room = if free < WORKING_ROOM.min(min_free) { 0 } else { (free + reusable).saturating_sub(min_free) };
+        let (free, min_free) = (self.log.free_space()?, self.shared.context.limits.load().min_free);
+        let room = free.saturating_sub(min_free);
         let trouble = (room == 0).then(|| {
             Error::Unavailable(format!(
                 "the disk has {} free, and `min_free` is {}",
@@ -165,87 +177,74 @@ impl Writer {
         if let Some(error) = trouble.filter(|_| was_fine) {
             tracing::error!(%error, "refusing new events; deliveries and clean-up go on");
         }
-        self.shared.file_size.store(file_size, Ordering::Relaxed);
         self.disk_room = (room, Instant::now());
         Ok(())
     }
 
     /// An error fails the whole group and leaves this writer unusable.
-    fn commit(&mut self, group: &[Letter<Write, Outcome>]) -> Result<Vec<Result<Outcome>>> {
+    fn commit(&mut self, group: &Group) -> Result<Vec<Result<Outcome>>> {
         if self.disk_room.1.elapsed() > SPACE_CHECK_EVERY {
             self.measure_disk()?;
         }
-        let (shared, now, mut writes) = (self.shared.clone(), Timestamp::now(), Writes::default());
-        let (outcomes, settled, summaries) = {
-            let opened = shared.opened.read();
-            let directory = &opened.as_ref().ok_or_else(|| shared.outage())?.directory;
-            let mut ledger = self.ledger_for(group, directory)?;
-            let outcomes = group
-                .iter()
-                .map(|letter| self.apply(&letter.write, &mut ledger, &mut writes, now))
-                .collect::<Result<Vec<_>>>()?;
-            let mut effects = ledger.finish();
-            let settled = std::mem::take(&mut effects.settled);
-            self.store(effects, group, directory, &mut writes, now)?;
-            (outcomes, settled, self.pages.flush(&self.disk, &mut writes)?)
-        };
-        self.markers.flush(&mut writes);
-        self.scheduler.spill(&shared.queues, &mut writes, now);
-        self.scheduler.advance_lines(&self.disk, &shared.queues, &mut writes)?;
-
-        if !writes.0.is_empty() {
-            let started = Instant::now();
-            (self.meta.commits, self.meta.floor) = (self.meta.commits + 1, self.scheduler.floor());
-            self.meta.write(&mut writes);
-            {
-                // Readers must never see a value of several chunks, or a page without its summary, half changed.
-                let mut opened = shared.opened.write();
-                self.disk.apply(writes)?;
-                let directory = &mut opened.as_mut().ok_or_else(|| shared.outage())?.directory;
-                for (key, summary) in summaries {
-                    match summary {
-                        Some(summary) => directory.insert(key, summary),
-                        None => directory.remove(&key),
-                    };
-                }
-            }
-            self.durability.sync(&self.disk, self.meta.commits)?;
-            METRICS.sync_seconds.observe(started.elapsed().as_secs_f64());
-            shared.tallies.lock().clone_from(&self.meta.tallies);
+        // If no file can be opened now, the segment just grows until one can.
+        if self.log.is_full()
+            && let Ok(next) = Appender::create(&self.shared.folder.join("log"), self.log.segment.number + 1)
+        {
+            self.log = next;
+            self.begin_segment()?;
         }
-        self.publish_pauses(group);
-        self.scheduler.publish(&shared.queues, &settled, |upstream| shared.context.signals.ring(upstream));
+        let shared = self.shared.clone();
+        let markers = ops(group)
+            .flat_map(Op::marker_keys)
+            .filter_map(|key| self.index.markers.get(&self.index.disk, &key).transpose());
+        let markers = markers.collect::<Result<Vec<_>>>()?;
+        let loaded =
+            shared.read(|opened| self.index.load(&opened.directory, Ledger::subjects(ops(group), &markers)))?;
+        let room = shared.context.limits.load().max_size.saturating_sub(self.index.meta.tallies.bytes());
+        let mut ledger = Ledger::new(
+            room,
+            self.index.meta.position,
+            markers,
+            loaded.values().map(|stored| stored.event.clone()).collect(),
+        );
+        let mut documents = BTreeMap::new();
+        let mut outcomes = group
+            .iter()
+            .map(|letter| self.decide(&letter.write, &mut ledger, &mut documents))
+            .collect::<Result<Vec<_>>>()?;
+
+        let mut effects = ledger.finish();
+        let erased = ops(group)
+            .filter_map(|op| if let Op::Remove { id, if_unchanged_since: None } = op { loaded.get(id) } else { None });
+        let erased: Vec<_> = erased.flat_map(|stored| &stored.parts).map(|(_, location)| *location).collect();
+        let settled = std::mem::take(&mut effects.settled);
+        let mut change = self.change_for(effects, group, loaded)?;
+        change.entries.extend(documents.iter().map(|(key, value)| Entry::Document(key.clone(), value.clone())));
+        self.write(change)?;
+
+        for (upstream, value) in documents.iter().filter_map(|(key, value)| Some((key.strip_prefix(PAUSED)?, value))) {
+            shared.queues.with(upstream, |queue| queue.paused = value.is_some());
+            shared.context.signals.ring(upstream);
+        }
+        self.publish(&settled);
+        self.wipe(&erased);
+        if let Some(sweep) = group.iter().position(|letter| matches!(letter.write, Write::Sweep)) {
+            let has_more = self.index.markers.expire(&self.index.disk, Timestamp::now())? | self.reclaim()?;
+            outcomes[sweep] = Ok(Outcome::Done(has_more.into()));
+        }
         Ok(outcomes)
     }
 
-    fn ledger_for(&mut self, group: &[Letter<Write, Outcome>], directory: &Directory) -> Result<Ledger> {
-        let ops = || group.iter().filter_map(|letter| if let Write::Op(op) = &letter.write { Some(op) } else { None });
-        let markers = ops().flat_map(Op::marker_keys).filter_map(|key| self.markers.get(&self.disk, &key).transpose());
-        let markers = markers.collect::<Result<Vec<_>>>()?;
-        let mut events = Vec::new();
-        for id in Ledger::subjects(ops(), &markers) {
-            match self.pages.get(&self.disk, directory, id) {
-                Err(Error::Damaged(_)) => self.shared.found_damage.store(true, Ordering::Relaxed),
-                found => events.extend(found?),
-            }
-        }
-        let room = self.shared.context.limits.load().max_size.saturating_sub(self.meta.tallies.bytes());
-        Ok(Ledger::new(room, self.meta.position, markers, events))
-    }
-
     /// The inner error is this write's alone.
-    fn apply(
+    fn decide(
         &mut self,
         write: &Write,
         ledger: &mut Ledger,
-        writes: &mut Writes,
-        now: Timestamp,
+        documents: &mut BTreeMap<String, Option<Bytes>>,
     ) -> Result<Result<Outcome>> {
-        let count = |done: bool| Ok(Ok(Outcome::Done(done.into())));
-        match write {
+        Ok(Ok(match write {
             Write::Op(op @ (Op::Append(_) | Op::Import { .. })) => {
-                // sled writes each byte about three times before it has settled.
-                let Some(left) = self.disk_room.0.checked_sub(3 * op.size() as u64 + 1) else {
+                let Some(left) = self.disk_room.0.checked_sub(op.size() as u64 + 1024) else {
                     return Ok(Err(self
                         .shared
                         .trouble
@@ -254,76 +253,80 @@ impl Writer {
                         .unwrap_or(Error::Unavailable("the disk is nearly full".into()))));
                 };
                 self.disk_room.0 = left;
-                Ok(Ok(ledger.apply(op, true)))
+                ledger.apply(op, true)
             }
-            Write::Op(op) => Ok(Ok(ledger.apply(op, true))),
-            Write::ExpireMarkers => count(self.markers.expire(&self.disk, now)?),
+            Write::Op(op) => ledger.apply(op, true),
+            Write::Sweep => Outcome::Done(0),
             Write::Document { key, value, expect } => {
-                let key = keys::document(key);
-                let current = writes.0.get(&key).cloned().map_or_else(|| self.disk.tree.get(&key), Ok)?;
+                let stored = || self.index.disk.tree.get(keys::document(key)).map(|value| value.map(Bytes::from_owner));
+                let current = documents.get(key).cloned().map_or_else(stored, Ok)?;
                 let is_expected = match expect {
                     Expect::Anything => true,
                     Expect::Nothing => current.is_none(),
-                    Expect::Exactly(expected) => current.as_deref() == Some(expected),
+                    Expect::Exactly(expected) => current.as_ref() == Some(expected),
                 };
-                if is_expected {
-                    writes.0.insert(key, value.as_deref().map(Into::into));
-                }
-                count(is_expected)
+                documents.extend(is_expected.then(|| (key.clone(), value.clone())));
+                Outcome::Done(is_expected.into())
             }
-        }
+        }))
     }
 
-    fn store(
-        &mut self,
-        effects: Effects,
-        group: &[Letter<Write, Outcome>],
-        directory: &Directory,
-        writes: &mut Writes,
-        now: Timestamp,
-    ) -> Result<()> {
-        let arrivals: HashMap<_, _> = group
-            .iter()
-            .filter_map(|letter| {
-                if let Write::Op(Op::Append(new)) = &letter.write { Some((new.id(), &new.request)) } else { None }
-            })
+    fn change_for(&mut self, effects: Effects, group: &Group, mut loaded: BTreeMap<EventId, Stored>) -> Result<Change> {
+        let arrivals: HashMap<_, _> = ops(group)
+            .filter_map(|op| if let Op::Append(new) = op { Some((new.id(), &new.request)) } else { None })
             .collect();
-        for change in &effects.moves {
-            let job = arrivals.get(&change.id).and_then(|request| {
-                let event = super::pages::find(&effects.added, change.id)?;
-                Job::new(event, change.index, (event.body_size <= INLINE_BODY).then(|| Arc::clone(request)))
-            });
-            self.scheduler.apply(&self.shared.queues, writes, change, job, now);
-        }
-        for (id, part, stored) in &effects.parts {
-            writes.put_chunked(&keys::part(*id, *part), stored);
-        }
-        for id in effects.removed {
-            writes.remove_prefix(&self.disk, &keys::of_event(keys::PARTS, id))?;
-            self.pages.set(&self.disk, directory, id, None)?;
-        }
+        let mut change = Change { moves: effects.moves, tallies: effects.tallies, ..Change::default() };
+        let mut touched = BTreeMap::new();
         for event in effects.changed.into_iter().chain(effects.added) {
-            self.pages.set(&self.disk, directory, event.id, Some(event))?;
-        }
-        for (key, marker) in effects.markers {
-            match marker {
-                Some(marker) => self.markers.insert(marker),
-                None => self.markers.remove(&self.disk, &key)?,
+            if let Some(request) = arrivals.get(&event.id) {
+                let job = |index| {
+                    Some((
+                        (event.id, index),
+                        Job::new(&event, index, (event.body_size <= INLINE_BODY).then(|| Arc::clone(request)))?,
+                    ))
+                };
+                change.jobs.extend((0..event.deliveries.len() as u32).filter_map(job));
             }
+            touched.insert(
+                event.id,
+                Stored { parts: loaded.remove(&event.id).map(|stored| stored.parts).unwrap_or_default(), event },
+            );
         }
-        self.meta.tallies.absorb(&effects.tallies);
-        self.meta.position = effects.position;
+        for (id, part, record) in effects.parts {
+            touched.extend(loaded.remove_entry(&id));
+            let location = self.log.add(record)?;
+            touched.entry(id).and_modify(|stored| stored.place(part.code(), location));
+        }
+        change.entries.extend(effects.removed.into_iter().map(Entry::Removed));
+        change.entries.extend(touched.into_values().map(Entry::Event));
+        change.entries.extend(effects.markers.into_iter().map(|(key, marker)| Entry::Marker(key, marker)));
+        Ok(change)
+    }
+
+    /// The log first, and durably. The index is never ahead of it, and nobody sees what is not on disk.
+    pub(super) fn write(&mut self, change: Change) -> Result<()> {
+        if !change.entries.is_empty() {
+            let started = Instant::now();
+            self.index.meta.applied = self.log.commit(&change.entries)?;
+            METRICS.sync_seconds.observe(started.elapsed().as_secs_f64());
+        }
+        let shared = &*self.shared;
+        let Some(staged) = shared.read(|opened| self.index.stage(change, &opened.directory, &shared.queues))? else {
+            return Ok(());
+        };
+        // Readers must never see a value of several chunks, or a page without its summary, half changed.
+        let mut opened = shared.opened.write();
+        let opened = opened.as_mut().ok_or_else(|| shared.outage())?;
+        opened.segments.entry(self.log.segment.number).or_insert_with(|| self.log.segment.clone()).size =
+            self.log.segment.size;
+        self.index.apply(staged, &mut opened.directory)?;
+        shared.tallies.lock().clone_from(&self.index.meta.tallies);
         Ok(())
     }
 
-    fn publish_pauses(&self, group: &[Letter<Write, Outcome>]) {
-        for letter in group {
-            if let Write::Document { key, value, .. } = &letter.write
-                && let Some(upstream) = key.strip_prefix(PAUSED)
-            {
-                self.shared.queues.with(upstream, |queue| queue.paused = value.is_some());
-                self.shared.context.signals.ring(upstream);
-            }
-        }
+    pub(super) fn publish(&mut self, settled: &[(Arc<str>, EventId, u32)]) {
+        self.index
+            .scheduler
+            .publish(&self.shared.queues, settled, |upstream| self.shared.context.signals.ring(upstream));
     }
 }
