@@ -1,6 +1,9 @@
 //! The state of each route and upstream, for the API, the metrics and the alerts alike.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -43,6 +46,8 @@ pub struct RouteView {
     pub unverified: u64,
     /// Deliveries that wait for the route to return to the config.
     pub held: u64,
+    /// Requests that this node turned away unstored since it started, by outcome, such as `too_large`.
+    pub turned_away: BTreeMap<String, u64>,
     /// The latest event that passed verification.
     #[schema(value_type = Option<String>, format = DateTime)]
     pub last_event_at: Option<Timestamp>,
@@ -187,6 +192,7 @@ impl Admin {
                 events: EventCounts::new(|status| counts.events(status)),
                 unverified: counts.unverified(),
                 held: counts.held(),
+                turned_away: self.ingress.gate(name).map(|gate| gate.counters.turned_away()).unwrap_or_default(),
                 last_event_at: last.map(|event| event.received_at),
             });
         }

@@ -65,6 +65,8 @@ pub struct GatewayStatus {
     journal: Option<JournalStatus>,
     events: Option<EventCounts>,
     certificates: Vec<CertificateView>,
+    /// Requests to a path that is no route's, on this node since it started.
+    unrouted: u64,
     /// The caller's token.
     token_name: String,
     access: Access,
@@ -103,6 +105,7 @@ pub async fn status(admin: Shared, Extension(caller): Extension<Caller>) -> Json
         }),
         events: tallies.map(|tallies| EventCounts::new(|status| tallies.events(status))),
         certificates: admin.survey_certificates(),
+        unrouted: admin.ingress.unrouted.turned_away().values().sum(),
         token_name: caller.name.to_string(),
         access: caller.access,
     })

@@ -39,6 +39,19 @@ fn describe(status: &Value) -> String {
         ));
     }
 
+    for route in items(&status["routes"]) {
+        for (outcome, count) in route["turned_away"].as_object().into_iter().flatten() {
+            lines.push(format!(
+                "Turned away unstored: {count} for {}, {}",
+                cell(&route["name"]),
+                outcome.replace('_', " ")
+            ));
+        }
+    }
+    if status["unrouted"] != 0 {
+        lines.push(format!("Turned away unstored: {} for paths that are no route's", status["unrouted"]));
+    }
+
     let mut routes =
         Table::new(["ROUTE", "PROVIDER", "PENDING", "DELIVERED", "DEAD", "REJECTED", "IGNORED", "LAST EVENT"]);
     for route in items(&status["routes"]) {

@@ -25,6 +25,8 @@ const REPLY_KEPT: usize = 1024;
 const REPLY_READ: usize = 64 << 10;
 const REPLY_PATIENCE: Duration = Duration::from_secs(1);
 const INLINE_SIZE: usize = 64 << 10;
+/// Masking anything shorter would mask ordinary words.
+const MIN_SECRET: usize = 6;
 const SETTLE_TRIES: u32 = 5;
 
 pub struct Meters {
@@ -181,12 +183,12 @@ async fn post(
         request.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
     }
     *request.body_mut() = envelope.body.into();
-    let secrets = secrets_in(request.headers());
 
-    let reply = pool.exchange(request, timeout, REPLY_PATIENCE, REPLY_READ).await?;
+    let reply = pool.exchange(&request, timeout, REPLY_PATIENCE, REPLY_READ).await?;
     attempt.status = Some(reply.status.as_u16());
     // Error pages like to repeat the request's headers.
     let start = String::from_utf8_lossy(&reply.body[..reply.body.len().min(8 * REPLY_KEPT)]).into_owned();
+    let secrets = if start.len() < MIN_SECRET { Vec::new() } else { secrets_in(request.headers()) };
     let start = secrets.iter().fold(start, |text, secret| text.replace(secret, "***"));
     attempt.reply = start[..start.floor_char_boundary(REPLY_KEPT)].to_owned();
     if let Some(location) = reply.headers.get(header::LOCATION).filter(|_| reply.status.is_redirection()) {
@@ -204,7 +206,7 @@ async fn post(
 fn secrets_in(headers: &HeaderMap) -> Vec<String> {
     let held = headers.iter().filter(|(name, value)| value.is_sensitive() || is_sensitive(name.as_str()));
     let words = held.filter_map(|(_, value)| value.to_str().ok()?.rsplit(' ').next());
-    words.filter(|word| word.len() >= 6).map(str::to_owned).collect()
+    words.filter(|word| word.len() >= MIN_SECRET).map(str::to_owned).collect()
 }
 
 /// One line of JSON, in which nothing can act on a terminal.

@@ -122,6 +122,10 @@ impl Budget {
                     drop(held.permit.take_if(|_| held.bytes <= SMALL));
                     self.reserve(&self.large, most, started + timeout).await?
                 };
+                // Most bodies come in one piece, which need not be copied.
+                if declared == Some(data.len()) {
+                    return Ok((data, held));
+                }
                 buffer.reserve(declared.map_or(0, |_| held.bytes - buffer.len()));
             }
             buffer.extend_from_slice(&data);

@@ -1,6 +1,7 @@
 //! A route as it runs: its limiters, its counters and the key that a handshake gave it.
 
 use std::{
+    collections::BTreeMap,
     num::NonZeroU32,
     sync::Arc,
     time::{Duration, Instant},
@@ -55,6 +56,12 @@ impl Counters {
 
     pub fn count(&self, outcome: Outcome) {
         self.by_outcome[outcome as usize].inc();
+    }
+
+    /// Requests that were turned away without being stored, by outcome, since the process started.
+    pub fn turned_away(&self) -> BTreeMap<String, u64> {
+        let counts = Outcome::NAMES.into_iter().zip(&self.by_outcome).skip(Outcome::Forbidden as usize);
+        counts.map(|(name, counter)| (name.to_owned(), counter.get())).filter(|(_, count)| *count > 0).collect()
     }
 
     pub fn may_log(&self, outcome: Outcome) -> Option<u64> {

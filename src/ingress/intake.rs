@@ -62,6 +62,8 @@ impl Ingress {
                     journal::Outcome::Done(0) => Outcome::Ignored,
                     _ => Outcome::Accepted,
                 };
+                // When the processor is the limit, deliveries go first, or intake would outrun them for good.
+                tokio::task::yield_now().await;
                 tracing::debug!(route = &*gate.route.name, event = %id, outcome = outcome.name(), "stored an event");
                 Ok((outcome, reply::acknowledgement(id, answer)))
             }

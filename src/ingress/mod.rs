@@ -42,7 +42,7 @@ pub struct Ingress {
     small_turns: Arc<Semaphore>,
     large_turns: Arc<Semaphore>,
     /// For requests that reach no route.
-    unrouted: Counters,
+    pub unrouted: Counters,
 }
 
 /// A request keeps the table that it started with, so a reload drops none.

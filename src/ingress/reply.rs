@@ -20,6 +20,7 @@ pub enum Outcome {
     Handshake,
     Invalid,
     Unverified,
+    // From here on, nothing is stored.
     Forbidden,
     NotFound,
     MethodNotAllowed,

@@ -42,6 +42,12 @@ fn tag<'a>(kind: u8, name: &'a str, status: Option<Status>) -> Tag<'a> {
     Tag { kind, name, status: status.map(Status::as_str) }
 }
 
+impl<'a> Tag<'a> {
+    pub fn of_type(name: &'a str) -> Self {
+        tag(TYPE, name, None)
+    }
+}
+
 impl Filter {
     pub fn matches(&self, event: &Event) -> bool {
         let wanted = self.status.map(Status::of_delivery);
@@ -80,7 +86,7 @@ impl Filter {
         let tags = [
             route.map(|route| tag(ROUTE, route, self.event_status())),
             self.upstream.as_deref().map(|upstream| tag(UPSTREAM, upstream, self.status)),
-            self.kind.as_ref().and_then(TypePattern::stem).map(|stem| tag(TYPE, stem, None)),
+            self.kind.as_ref().and_then(TypePattern::stem).map(Tag::of_type),
             route.filter(|_| self.unverified == Some(true)).map(|route| tag(UNVERIFIED, route, None)),
             route.filter(|_| self.held).map(|route| tag(HELD, route, None)),
         ];
@@ -96,7 +102,7 @@ pub(super) fn for_each_tag<'a>(event: &'a Event, mut each: impl FnMut(Tag<'a>)) 
         each(tag(UNVERIFIED, &event.route, None));
     }
     if let Some(kind) = event.kind.as_deref() {
-        kind.match_indices('.').map(|(dot, _)| &kind[..dot]).chain([kind]).for_each(|stem| each(tag(TYPE, stem, None)));
+        kind.match_indices('.').map(|(dot, _)| &kind[..dot]).chain([kind]).for_each(|stem| each(Tag::of_type(stem)));
     }
     for delivery in &event.deliveries {
         let status = Status::ALL.into_iter().find(|status| status.of_delivery() == Some(delivery.status));

@@ -85,8 +85,8 @@ impl<W, A> Outbox<W, A> {
 }
 
 impl<W, A> Inbox<W, A> {
-    /// The next group of at most `limit` writes, which may be empty. `None` once closed and drained.
-    pub async fn next_group(&mut self, limit: usize) -> Option<Vec<Letter<W, A>>> {
+    /// The next group of at most `limit` writes, which is empty if none came within `patience`. `None` once closed and drained.
+    pub async fn next_group(&mut self, limit: usize, patience: Duration) -> Option<Vec<Letter<W, A>>> {
         let mut group = Vec::new();
         if self.letters.len() < limit {
             let lingered = async {
@@ -98,7 +98,7 @@ impl<W, A> Inbox<W, A> {
                 () = self.urgent.notified() => {}
                 () = self.closing.cancelled() => self.letters.close(),
                 () = lingered => {}
-                () = tokio::time::sleep(Duration::from_millis(500)) => {}
+                () = tokio::time::sleep(patience) => {}
             }
         }
         let mut size = group.iter().map(|letter| letter.size).sum::<usize>();

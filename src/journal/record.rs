@@ -68,7 +68,7 @@ pub fn open(record: &[u8]) -> Result<Bytes> {
 }
 
 pub fn encode(value: &impl Serialize) -> Bytes {
-    let mut record = Vec::with_capacity(256);
+    let mut record = Vec::with_capacity(4096);
     record.extend([FORMAT, PLAIN]);
     with_checksum(postcard::to_extend(value, record).expect("stored types always serialise"))
 }

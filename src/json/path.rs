@@ -54,6 +54,13 @@ impl JsonPath {
 
     /// The first match, reading no further than that.
     pub fn first<'a>(&self, json: &'a [u8]) -> Option<&'a str> {
+        // Most bodies that lack a field do not hold its name at all, which is far quicker to see.
+        let may_hold = |key: &str| {
+            memchr::memmem::find(json, key.as_bytes()).or_else(|| memchr::memmem::find(json, b"\\u")).is_some()
+        };
+        if matches!(self.0.last(), Some(Step::Key(key)) if key.len() > 3 && !key.contains('/') && !may_hold(key)) {
+            return None;
+        }
         let mut found = Vec::new();
         // A match ends the walk with an error, which is how it stops early.
         let _ = Walk { steps: &self.0, found: &mut found, first_only: true }.enter(super::without_mark(json));

@@ -129,13 +129,13 @@ impl Pool {
 
     /// Sends `request` and reads up to `max_body` bytes of the reply, all within `limit`.
     pub async fn fetch(&self, request: Outgoing, limit: Duration, max_body: usize) -> Result<Reply, String> {
-        self.exchange(request, limit, limit, max_body).await
+        self.exchange(&request, limit, limit, max_body).await
     }
 
     /// As [`fetch`](Self::fetch), but the reply's body gets no more than `body_limit`.
     pub async fn exchange(
         &self,
-        request: Outgoing,
+        request: &Outgoing,
         limit: Duration,
         body_limit: Duration,
         max_body: usize,
@@ -165,10 +165,10 @@ impl Pool {
 
     /// For a reply that the caller reads as it comes.
     pub async fn stream(&self, request: Outgoing) -> Result<Response<Incoming>, String> {
-        Ok(self.send(request).await?.0)
+        Ok(self.send(&request).await?.0)
     }
 
-    async fn send(&self, request: Outgoing) -> Result<(Response<Incoming>, Connection), String> {
+    async fn send(&self, request: &Outgoing) -> Result<(Response<Incoming>, Connection), String> {
         let failed = |error: hyper::Error| format!("the connection failed: {}", error_chain(&error));
         while let Some(mut connection) = self.take_idle() {
             if connection.sender.ready().await.is_err() {
@@ -182,7 +182,7 @@ impl Pool {
             }
         }
         let mut connection = Box::pin(self.connect()).await?;
-        let response = connection.sender.send_request(request).await.map_err(failed)?;
+        let response = connection.sender.send_request(request.clone()).await.map_err(failed)?;
         Ok((response, connection))
     }
 

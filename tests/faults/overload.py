@@ -56,7 +56,10 @@ async def slow_clients(rig: Rig) -> Figures:
         async with meanwhile(connection.drip() for connection, drips in crowd if drips):
             await rig.send_small(300, senders=4)
             await rig.drain()
-            assert await asyncio.to_thread(metric, rig.gateway, "postern_connections") >= count
+            # Those that hold memory while others wait for it are sent away early.
+            series = ("postern_connections", 'postern_requests_total{outcome="timeout",route="main"}')
+            still_there, sent_away = [await asyncio.to_thread(metric, rig.gateway, each) for each in series]
+            assert still_there + sent_away >= count and still_there >= count // 2
 
         await _set_deadlines(rig, "3s", tls)
         latecomers, started = await _crowd(rig, 4 * len(SLOW_WAYS), held), time.monotonic()

@@ -82,7 +82,7 @@ const ADD_TALLIES: &str = "
 const NOTIFY: &str = "SELECT pg_notify($1, upstream) FROM unnest($2::text[]) upstream";
 
 pub async fn run(shared: Arc<Shared>, mut inbox: Inbox<Op, Outcome>) {
-    while let Some(group) = inbox.next_group(MAX_GROUP).await {
+    while let Some(group) = inbox.next_group(MAX_GROUP, DEADLINE).await {
         if group.is_empty() {
             continue;
         }

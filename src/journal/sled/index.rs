@@ -1,6 +1,13 @@
 //! Turns the log's entries into sled's keys, the same way live and in recovery.
+//!
+//! The log can always replay them, so changes gather in memory and reach sled in checkpoints:
+//! at once if a reader of sled must not miss them, soon if they only add to a queue or take out
+//! what is claimed anyway, and otherwise when enough have gathered.
 
-use std::collections::{BTreeMap, HashMap};
+use std::{
+    collections::{BTreeMap, HashMap},
+    time::{Duration, Instant},
+};
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +16,7 @@ use super::{
     keys,
     log::{Entry, Position},
     markers::Markers,
-    pages::{Directory, Pages, Stored, Summary},
+    pages::{Directory, Pages, Stored},
     queues::{Queues, Scheduler},
 };
 use crate::{
@@ -17,7 +24,11 @@ use crate::{
     journal::{Job, Result, Tallies, ledger::Move, record},
 };
 
-/// Rewritten with every batch.
+/// Some 4,000 events: a checkpoint of a millisecond or two, and as much to replay after a crash.
+const MAX_UNWRITTEN_PAGES: usize = 128;
+pub const QUEUE_DELAY: Duration = Duration::from_millis(20);
+
+/// Rewritten with every checkpoint.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Meta {
     /// The index holds the log up to here, and nothing after.
@@ -36,6 +47,10 @@ pub struct Index {
     pub pages: Pages,
     pub markers: Markers,
     pub scheduler: Scheduler,
+    /// How much of the log the last checkpoint held, and when it was made.
+    pub checkpointed: (Position, Instant),
+    /// Changes to the queues since then.
+    pub writes: Writes,
 }
 
 /// What one or more frames change.
@@ -46,21 +61,22 @@ pub struct Change {
     /// For deliveries of events that have just arrived, which need not wait on disk.
     pub jobs: HashMap<(EventId, u32), Job>,
     pub tallies: Tallies,
-}
-
-/// A batch for sled, and the summaries that change with it.
-pub struct Staged {
-    writes: Writes,
-    summaries: Vec<(EventId, Option<Summary>)>,
+    pub wants_checkpoint: bool,
 }
 
 impl Index {
-    pub fn stage(&mut self, mut change: Change, directory: &Directory, queues: &Queues) -> Result<Option<Staged>> {
-        let (mut writes, now) = (Writes::default(), Timestamp::now());
+    pub fn apply(&mut self, mut change: Change, directory: &mut Directory, queues: &Queues) -> Result<()> {
+        let (mut writes, now) = (std::mem::take(&mut self.writes), Timestamp::now());
+        let can_wait = |step: &Move| {
+            [step.from, step.to].iter().flatten().all(|slot| slot.place.is_none())
+                && (step.released || step.from.is_none())
+        };
+        let is_urgent = change.wants_checkpoint
+            || !change.moves.iter().all(can_wait)
+            || change.entries.iter().any(|entry| matches!(entry, Entry::Document(..)));
         for step in &change.moves {
             self.scheduler.apply(queues, &mut writes, step, change.jobs.remove(&(step.id, step.index)), now);
         }
-        let has_entries = !change.entries.is_empty();
         for entry in change.entries {
             match entry {
                 Entry::Event(stored) => {
@@ -77,23 +93,23 @@ impl Index {
                 }
             }
         }
-        let summaries = self.pages.flush(&self.disk, &mut writes)?;
-        self.markers.flush(&mut writes);
+        self.pages.summarise(directory);
         self.scheduler.spill(queues, &mut writes, now);
         self.scheduler.advance_lines(&self.disk, &mut writes)?;
-        if writes.0.is_empty() && !has_entries {
-            return Ok(None);
-        }
         self.meta.tallies.absorb(&change.tallies);
-        self.meta.floor = self.scheduler.floor();
+        let is_due = !writes.0.is_empty() && self.checkpointed.1.elapsed() >= QUEUE_DELAY;
+        if !is_urgent && !is_due && directory.unwritten_pages() < MAX_UNWRITTEN_PAGES {
+            self.writes = writes;
+            return Ok(());
+        }
+        self.pages.flush(&self.disk, directory, &mut writes)?;
+        self.markers.flush(&mut writes);
+        if writes.0.is_empty() && self.checkpointed.0 == self.meta.applied {
+            return Ok(());
+        }
+        (self.meta.floor, self.checkpointed) = (self.scheduler.floor(), (self.meta.applied, Instant::now()));
         writes.put_chunked(keys::META, &record::encode(&self.meta));
-        Ok(Some(Staged { writes, summaries }))
-    }
-
-    pub fn apply(&self, staged: Staged, directory: &mut Directory) -> Result<()> {
-        self.disk.apply(staged.writes)?;
-        staged.summaries.into_iter().for_each(|(key, summary)| directory.set(key, summary));
-        Ok(())
+        self.disk.apply(writes)
     }
 
     pub fn load(

@@ -8,6 +8,7 @@ use crate::{
 pub type Key = Vec<u8>;
 
 pub const META: &[u8] = b"a";
+pub const TYPES: &[u8] = b"c";
 pub const DOCUMENTS: u8 = b'k';
 pub const MARKERS: u8 = b'm';
 /// Every pending delivery that has a place in line. Only the first of a line is also in `QUEUE`.

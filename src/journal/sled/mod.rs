@@ -156,6 +156,8 @@ impl Store for SledStore {
             let [live, bulk] = queue.next_due;
             if queue.paused {
                 Ok(Claim::default())
+            } else if !queue.ready.is_empty() && !(bulk_first && bulk <= now) {
+                Ok(Claim { jobs: queue.claim_ready(limit), wait: queue.wait(now) })
             } else if live <= live_until || bulk <= now && (bulk_first || fresh.is_none()) {
                 Err(live_until)
             } else {
@@ -205,6 +207,10 @@ impl Store for SledStore {
     }
 
     async fn markers(&self, cursor: Vec<u8>) -> Result<Stretch<Marker>> {
+        if cursor.is_empty() {
+            // The latest are only in memory until a checkpoint.
+            self.sweep().await?;
+        }
         self.blocking(move |shared| shared.markers(&cursor)).await
     }
 

@@ -1,9 +1,14 @@
 //! Events' states, some 32 to a value, and a summary of each such page.
 //!
 //! sled's cost is per key. Neighbouring events change at about the same time, so keeping them
-//! together makes a group of writes touch two or three keys instead of two for each event.
+//! together makes a checkpoint write two keys for 32 events instead of two for each.
 
-use std::{collections::BTreeMap, num::NonZeroUsize};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+    num::NonZeroUsize,
+    sync::Arc,
+};
 
 use lru::LruCache;
 use serde::{Deserialize, Serialize};
@@ -22,9 +27,10 @@ use crate::{
     },
 };
 
-pub const PAGE_SIZE: usize = 32;
+const PAGE_SIZE: usize = 32;
 /// Room for events that are stored slightly out of order.
 const SPLIT_ABOVE: usize = 48;
+const MAX_TYPES: usize = 2000;
 const CACHED_PAGES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 /// What the log holds for each event and delivery besides its records, roughly.
@@ -58,11 +64,18 @@ pub struct Directory {
     pub summaries: BTreeMap<EventId, Summary>,
     /// Live bytes by segment of the log.
     usage: BTreeMap<u32, u64>,
+    /// Pages that have changed since the last checkpoint. An empty one is to be removed.
+    unwritten: BTreeMap<EventId, Vec<Stored>>,
+    /// Every event type seen, until there are too many. It turns a wildcard into tags to look for.
+    types: BTreeSet<Arc<str>>,
+    has_new_types: bool,
 }
 
 impl Directory {
     pub fn read(disk: &Disk) -> Result<Self> {
-        let mut directory = Self::default();
+        let types =
+            disk.get_chunked(keys::TYPES)?.map(|stored| record::decode(&stored)).transpose()?.unwrap_or_default();
+        let mut directory = Self { types, ..Self::default() };
         for stored in disk.tree.scan_prefix([keys::SUMMARIES]) {
             let (key, summary) = stored?;
             directory.set(keys::event_of(&key).unwrap_or_default(), Some(record::decode(&summary)?));
@@ -70,7 +83,7 @@ impl Directory {
         Ok(directory)
     }
 
-    pub fn set(&mut self, key: EventId, summary: Option<Summary>) {
+    fn set(&mut self, key: EventId, summary: Option<Summary>) {
         for (segment, bytes) in summary.iter().flat_map(|summary| &summary.usage) {
             *self.usage.entry(*segment).or_default() += bytes;
         }
@@ -84,6 +97,31 @@ impl Directory {
                 left => self.usage.insert(segment, left),
             };
         }
+    }
+
+    pub fn page(&self, disk: &Disk, key: EventId) -> Result<Cow<'_, [Stored]>> {
+        self.unwritten.get(&key).map_or_else(|| read(disk, key).map(Cow::Owned), |events| Ok(events.into()))
+    }
+
+    /// A test that is true of every page with a match, and of few others.
+    pub fn sieve(&self, filter: &Filter) -> impl Fn(&Summary) -> bool + use<> {
+        let (status, all): (_, Vec<_>) = (filter.event_status(), filter.tags().into_iter().map(bits).collect());
+        let wildcard = filter
+            .kind
+            .as_ref()
+            .filter(|pattern| pattern.0.contains('*') && !pattern.matches(None) && self.types.len() < MAX_TYPES);
+        let any: Option<Vec<_>> = wildcard.map(|pattern| {
+            self.types.iter().filter(|kind| pattern.matches(Some(kind))).map(|kind| bits(Tag::of_type(kind))).collect()
+        });
+        move |summary| {
+            status.is_none_or(|status| summary.count(status) > 0)
+                && all.iter().all(|bits| summary.has(bits))
+                && any.as_ref().is_none_or(|any| any.iter().any(|bits| summary.has(bits)))
+        }
+    }
+
+    pub fn unwritten_pages(&self) -> usize {
+        self.unwritten.len()
     }
 
     pub fn covering(&self, id: EventId) -> Option<EventId> {
@@ -149,13 +187,8 @@ impl Summary {
         self.statuses[status as usize].into()
     }
 
-    /// A test that is true of every page with a match, and of few others.
-    pub fn sieve(filter: &Filter) -> impl Fn(&Self) -> bool + use<> {
-        let (status, bits): (_, Vec<_>) = (filter.event_status(), filter.tags().into_iter().flat_map(bits).collect());
-        move |summary| {
-            status.is_none_or(|status| summary.count(status) > 0)
-                && bits.iter().all(|bit| summary.tags.as_flattened()[bit / 8] & 1 << (bit % 8) != 0)
-        }
+    fn has(&self, bits: &[usize; 3]) -> bool {
+        bits.iter().all(|bit| self.tags.as_flattened()[bit / 8] & 1 << (bit % 8) != 0)
     }
 }
 
@@ -168,7 +201,7 @@ fn has_same_tags(a: &Event, b: &Event) -> bool {
             .all(|(a, b)| (&a.upstream, a.status, a.is_held()) == (&b.upstream, b.status, b.is_held()))
 }
 
-pub fn read(disk: &Disk, key: EventId) -> Result<Vec<Stored>> {
+fn read(disk: &Disk, key: EventId) -> Result<Vec<Stored>> {
     record::decode(
         &disk
             .get_chunked(&keys::of_event(keys::PAGES, key))?
@@ -176,48 +209,45 @@ pub fn read(disk: &Disk, key: EventId) -> Result<Vec<Stored>> {
     )
 }
 
-fn write(writes: &mut Writes, key: EventId, events: &[Stored]) -> Summary {
-    let summary = Summary::of(events);
-    writes.put_chunked(&keys::of_event(keys::PAGES, key), &record::encode(&events));
-    writes.put(keys::of_event(keys::SUMMARIES, key), &record::encode(&summary));
-    summary
-}
-
 pub fn find(events: &[Stored], id: EventId) -> Option<&Stored> {
     events.binary_search_by_key(&id, |stored| stored.event.id).ok().map(|index| &events[index])
 }
 
-/// The writer's view: recently used pages, and those changed since the last commit.
+/// The writer's side: pages that it has used lately, and those that one group of writes has touched.
 pub struct Pages {
     clean: LruCache<EventId, Vec<Stored>>,
-    dirty: BTreeMap<EventId, Vec<Stored>>,
+    touched: BTreeSet<EventId>,
 }
 
 impl Pages {
     pub fn new() -> Self {
-        Self { clean: LruCache::new(CACHED_PAGES), dirty: BTreeMap::new() }
+        Self { clean: LruCache::new(CACHED_PAGES), touched: BTreeSet::new() }
     }
 
     pub fn get(&mut self, disk: &Disk, directory: &Directory, id: EventId) -> Result<Option<Stored>> {
         let Some(key) = directory.covering(id).filter(|key| directory.summaries[key].last >= id) else {
             return Ok(None);
         };
-        Ok(find(self.clean.try_get_or_insert(key, || read(disk, key))?, id).cloned())
+        let events = match directory.unwritten.get(&key) {
+            Some(events) => events,
+            None => self.clean.try_get_or_insert(key, || read(disk, key))?,
+        };
+        Ok(find(events, id).cloned())
     }
 
     /// Stores `event`, or with `None` removes it.
-    pub fn set(&mut self, disk: &Disk, directory: &Directory, id: EventId, event: Option<Stored>) -> Result<()> {
-        let newly_made = self.dirty.range(..=id).next_back().map(|(key, _)| *key);
-        let key = directory.covering(id).max(newly_made).unwrap_or(EventId::MIN);
-        if !self.dirty.contains_key(&key) {
-            let events = match self.clean.pop(&key) {
-                Some(events) => events,
-                None if directory.summaries.contains_key(&key) => read(disk, key)?,
-                None => Vec::new(),
-            };
-            self.dirty.insert(key, events);
+    pub fn set(&mut self, disk: &Disk, directory: &mut Directory, id: EventId, event: Option<Stored>) -> Result<()> {
+        let key = directory.covering(id).unwrap_or(EventId::MIN);
+        if directory.summaries.contains_key(&key) && !directory.unwritten.contains_key(&key) {
+            directory.unwritten.insert(key, self.clean.pop(&key).map_or_else(|| read(disk, key), Ok)?);
         }
-        let events = self.dirty.entry(key).or_default();
+        if let Some(kind) =
+            event.as_ref().and_then(|stored| stored.event.kind.as_ref()).filter(|_| directory.types.len() < MAX_TYPES)
+        {
+            directory.has_new_types |= directory.types.insert(kind.clone());
+        }
+        self.touched.insert(key);
+        let events = directory.unwritten.entry(key).or_default();
         match (events.binary_search_by_key(&id, |stored| stored.event.id), event) {
             (Ok(index), Some(event)) => events[index] = event,
             (Err(index), Some(event)) => events.insert(index, event),
@@ -227,23 +257,34 @@ impl Pages {
         Ok(())
     }
 
-    /// Adds the changed pages to `writes`, and returns the changes to the directory.
-    pub fn flush(&mut self, disk: &Disk, writes: &mut Writes) -> Result<Vec<(EventId, Option<Summary>)>> {
-        let mut changes = Vec::new();
-        while let Some((key, mut events)) = self.dirty.pop_first() {
-            if events.len() > SPLIT_ABOVE {
-                let rest = events.split_off(PAGE_SIZE);
-                self.dirty.insert(rest[0].event.id, rest);
-            }
-            if events.is_empty() {
-                writes.remove_prefix(disk, &keys::of_event(keys::PAGES, key))?;
-                writes.remove(keys::of_event(keys::SUMMARIES, key));
-                changes.push((key, None));
-            } else {
-                changes.push((key, Some(write(writes, key, &events))));
-                self.clean.put(key, events);
+    /// Splits the pages that have grown too long, and brings the summaries up to date.
+    pub fn summarise(&mut self, directory: &mut Directory) {
+        while let Some(key) = self.touched.pop_first() {
+            let events = directory.unwritten.entry(key).or_default();
+            let rest = (events.len() > SPLIT_ABOVE).then(|| events.split_off(PAGE_SIZE));
+            let summary = (!events.is_empty()).then(|| Summary::of(events));
+            directory.set(key, summary);
+            if let Some(rest) = rest {
+                self.touched.insert(rest[0].event.id);
+                directory.unwritten.insert(rest[0].event.id, rest);
             }
         }
-        Ok(changes)
+    }
+
+    pub fn flush(&mut self, disk: &Disk, directory: &mut Directory, writes: &mut Writes) -> Result<()> {
+        if std::mem::take(&mut directory.has_new_types) {
+            writes.put_chunked(keys::TYPES, &record::encode(&directory.types));
+        }
+        for (key, events) in std::mem::take(&mut directory.unwritten) {
+            if let Some(summary) = directory.summaries.get(&key) {
+                writes.put_chunked(&keys::of_event(keys::PAGES, key), &record::encode(&events));
+                writes.put(keys::of_event(keys::SUMMARIES, key), &record::encode(summary));
+                self.clean.put(key, events);
+            } else {
+                writes.remove_prefix(disk, &keys::of_event(keys::PAGES, key))?;
+                writes.remove(keys::of_event(keys::SUMMARIES, key));
+            }
+        }
+        Ok(())
     }
 }

@@ -24,8 +24,8 @@ use crate::{
     },
 };
 
-const MAX_FRESH: usize = 1024;
-const MAX_FRESH_BYTES: u64 = 8 << 20;
+const MAX_FRESH: usize = 4096;
+const MAX_FRESH_BYTES: u64 = 16 << 20;
 const MAX_FRESH_AGE: Duration = Duration::from_secs(1);
 /// New deliveries do not overtake a queue on disk that is further behind than this.
 const MAX_LAG: Duration = Duration::from_millis(250);
@@ -38,6 +38,8 @@ pub struct Queue {
     pub paused: bool,
     fresh: VecDeque<Job>,
     fresh_bytes: u64,
+    /// Read ahead from the queue on disk. They count as claimed, but can still be taken back.
+    pub ready: VecDeque<Job>,
     pub claimed: HashSet<DeliveryId>,
     /// Nothing unclaimed on disk is due before this. The default makes the first claim look.
     pub next_due: [Timestamp; 2],
@@ -60,6 +62,7 @@ impl Queues {
     /// Forgets all but the claims, whose results may still come.
     pub fn reset(&self) {
         for queue in self.0.lock().values_mut() {
+            queue.ready.drain(..).for_each(|job| _ = queue.claimed.remove(&(job.id, job.index)));
             *queue = Queue { claimed: std::mem::take(&mut queue.claimed), ..Queue::default() };
         }
     }
@@ -82,6 +85,10 @@ impl Queue {
         self.fresh.pop_front().inspect(|job| self.fresh_bytes -= weight(job))
     }
 
+    pub fn claim_ready(&mut self, limit: usize) -> Vec<Job> {
+        self.ready.drain(..limit.min(self.ready.len())).collect()
+    }
+
     pub fn claim_fresh(&mut self, limit: usize) -> Vec<Job> {
         let jobs: Vec<_> = std::iter::from_fn(|| self.pop_fresh()).take(limit).collect();
         self.claimed.extend(jobs.iter().map(|job| (job.id, job.index)));
@@ -89,7 +96,7 @@ impl Queue {
     }
 
     pub fn wait(&self, now: Timestamp) -> Option<Duration> {
-        let due = self.next_due.into_iter().chain(self.oldest_fresh()).min();
+        let due = self.next_due.into_iter().chain(self.oldest_fresh()).chain(self.ready.front().map(|_| now)).min();
         due.filter(|due| *due < Timestamp::NEVER).map(|due| due.since(now))
     }
 }
@@ -107,6 +114,8 @@ pub struct Scheduler {
     fresh: Vec<Job>,
     written: Vec<Key>,
     lines: BTreeSet<Key>,
+    /// Claims that have their results. They end once their keys are out of the queue.
+    pub settled: Vec<(Arc<str>, EventId, u32)>,
 }
 
 impl Scheduler {
@@ -119,6 +128,14 @@ impl Scheduler {
     pub fn apply(&mut self, queues: &Queues, writes: &mut Writes, change: &Move, job: Option<Job>, now: Timestamp) {
         let Move { upstream, id, index, .. } = change;
         if let Some(from) = change.from {
+            if !change.released {
+                queues.with(upstream, |queue| {
+                    if let Some(place) = queue.ready.iter().position(|job| (job.id, job.index) == (*id, *index)) {
+                        queue.ready.remove(place);
+                        queue.claimed.remove(&(*id, *index));
+                    }
+                });
+            }
             if let Some(place) = from.place {
                 writes.remove(keys::in_line(upstream, place));
                 self.lines.insert(keys::line(upstream, place));
@@ -191,13 +208,17 @@ impl Scheduler {
         Ok(())
     }
 
-    /// Calls `ring` for upstreams with new work.
-    pub fn publish(&mut self, queues: &Queues, settled: &[(Arc<str>, EventId, u32)], ring: impl Fn(&str)) {
+    /// Calls `ring` for upstreams with new work. `is_written` says that sled has every change so far.
+    pub fn publish(&mut self, queues: &Queues, is_written: bool, ring: impl Fn(&str)) {
         let mut rung = BTreeSet::new();
+        let (settled, written) = if is_written {
+            (std::mem::take(&mut self.settled), std::mem::take(&mut self.written))
+        } else {
+            Default::default()
+        };
         for (upstream, id, index) in settled {
-            queues.with(upstream, |queue| queue.claimed.remove(&(*id, *index)));
+            queues.with(&upstream, |queue| queue.claimed.remove(&(id, index)));
         }
-        let written = std::mem::take(&mut self.written);
         for queued in written.iter().filter_map(|key| keys::parse_queued(key)) {
             let class = usize::from(queued.bulk);
             queues.with(queued.upstream, |queue| {

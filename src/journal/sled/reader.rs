@@ -1,9 +1,10 @@
 //! Reads, which run on the blocking pool and hold the writer up for one page at most.
 
 use std::{
+    borrow::Cow,
     ops::Range,
     sync::{Arc, atomic::Ordering},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -11,7 +12,8 @@ use bytes::Bytes;
 use super::{
     Opened, Shared, keys,
     log::Location,
-    pages::{self, Stored, Summary},
+    pages::{self, Stored},
+    queues::Queue,
 };
 use crate::{
     event::{Event, EventId, Timestamp},
@@ -23,8 +25,11 @@ use crate::{
     },
 };
 
-/// About 30,000 events: some tens of milliseconds.
-const MAX_PAGES_PER_SCAN: usize = 1000;
+/// A scan that has found too little by then gives a cursor to go on from.
+const SCAN_TIME: Duration = Duration::from_millis(60);
+/// One trip to the blocking pool serves several claims.
+const READ_AHEAD: usize = 128;
+const READ_AHEAD_BYTES: usize = 1 << 20;
 
 impl Opened {
     pub(super) fn record(&self, location: Location) -> Result<Bytes> {
@@ -61,8 +66,9 @@ impl Shared {
     }
 
     pub(super) fn scan(&self, filter: &Filter, mut ids: Range<EventId>, order: Order, limit: usize) -> Result<Page> {
-        let (sieve, mut found) = (Summary::sieve(filter), Vec::new());
-        for _ in 0..MAX_PAGES_PER_SCAN {
+        let (sieve, mut found) = (self.read(|opened| Ok(opened.directory.sieve(filter)))?, Vec::new());
+        let (started, mut is_first) = (Instant::now(), true);
+        while std::mem::take(&mut is_first) || started.elapsed() < SCAN_TIME {
             let step = self.read_index(|opened| {
                 let first = opened.directory.covering(ids.start).unwrap_or(ids.start);
                 let candidates = opened.directory.summaries.range(first..ids.end.max(first));
@@ -203,17 +209,39 @@ impl Shared {
         let (mut jobs, now) = (Vec::new(), Timestamp::now());
         for bulk in [bulk_first, !bulk_first] {
             let until = if bulk { now } else { live_until.min(now) };
-            if jobs.len() < limit && self.queues.with(upstream, |queue| queue.next_due[usize::from(bulk)] <= until) {
-                match self.read_index(|opened| self.claim_class(opened, upstream, bulk, until, limit, &mut jobs)) {
-                    Err(error) if jobs.is_empty() => return Err(error),
-                    _ => {}
+            let must_read =
+                |queue: &mut Queue| queue.next_due[usize::from(bulk)] <= until && (bulk || queue.ready.is_empty());
+            if jobs.len() < limit && self.queues.with(upstream, must_read) {
+                let read = self.read_index(|opened| {
+                    // Only live deliveries are read ahead, so that none ever waits behind a bulk replay.
+                    let mut found = Vec::new();
+                    let read = self.read_queue(
+                        opened,
+                        upstream,
+                        bulk,
+                        until,
+                        if bulk { limit - jobs.len() } else { READ_AHEAD },
+                        &mut found,
+                    );
+                    if bulk {
+                        jobs.extend(found)
+                    } else {
+                        self.queues.with(upstream, |queue| queue.ready.extend(found))
+                    }
+                    read
+                });
+                if jobs.is_empty() {
+                    read?;
                 }
+            }
+            if !bulk {
+                jobs.extend(self.queues.with(upstream, |queue| queue.claim_ready(limit - jobs.len())));
             }
         }
         Ok(Claim { jobs, wait: self.queues.with(upstream, |queue| queue.wait(now)) })
     }
 
-    fn claim_class(
+    fn read_queue(
         &self,
         opened: &Opened,
         upstream: &str,
@@ -224,14 +252,14 @@ impl Shared {
     ) -> Result<()> {
         let class = usize::from(bulk);
         self.queues.with(upstream, |queue| queue.written_due[class] = Timestamp::NEVER);
-        let (mut next_due, mut finder) = (Timestamp::NEVER, Finder::default());
+        let (mut next_due, mut finder, mut bytes) = (Timestamp::NEVER, Finder::default(), 0);
         for key in opened.disk.keys(&keys::queue(upstream, bulk)) {
             let key = key?;
             let Some(keys::Queued { due, id, index, .. }) = keys::parse_queued(&key) else { continue };
             if self.queues.with(upstream, |queue| queue.claimed.contains(&(id, index))) {
                 continue;
             }
-            if due > until || jobs.len() == limit {
+            if due > until || jobs.len() == limit || bytes > READ_AHEAD_BYTES {
                 next_due = due;
                 break;
             }
@@ -240,6 +268,7 @@ impl Shared {
                 let request = location.and_then(|location| record::decode_request(&opened.record(location).ok()?).ok());
                 Job::new(&stored.event, index, request.map(|(_, request)| Arc::new(request)))
             });
+            bytes += job.as_ref().and_then(|job| job.request.as_ref()).map_or(0, |request| request.body.len());
             jobs.push(job.ok_or_else(|| record::damaged("the queue names a delivery that is not pending"))?);
             self.queues.with(upstream, |queue| queue.claimed.insert((id, index)));
         }
@@ -249,7 +278,7 @@ impl Shared {
 }
 
 fn events_of(opened: &Opened, key: EventId) -> Result<Vec<Event>> {
-    Ok(pages::read(&opened.disk, key)?.into_iter().map(|stored| stored.event).collect())
+    Ok(opened.directory.page(&opened.disk, key)?.into_owned().into_iter().map(|stored| stored.event).collect())
 }
 
 /// Looks up events while the index is held still, reading a page once for a run of neighbours.
@@ -263,7 +292,8 @@ impl Finder {
     fn find(&mut self, opened: &Opened, id: EventId) -> Result<Option<&Stored>> {
         let key = opened.directory.covering(id);
         if self.key != key {
-            (self.page, self.key) = (key.map_or(Ok(Vec::new()), |key| pages::read(&opened.disk, key))?, key);
+            (self.page, self.key) =
+                (key.map_or(Ok(Vec::new()), |key| opened.directory.page(&opened.disk, key).map(Cow::into_owned))?, key);
         }
         Ok(pages::find(&self.page, id))
     }

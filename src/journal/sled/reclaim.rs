@@ -4,7 +4,6 @@
 use super::{
     index::Change,
     log::{Entry, Location, SEGMENT_SIZE},
-    pages,
     writer::Writer,
 };
 use crate::journal::{Error, Result};
@@ -13,7 +12,7 @@ use crate::journal::{Error, Result};
 const BYTES_PER_STEP: u32 = 1 << 20;
 
 impl Writer {
-    /// True if there may be more to do.
+    /// Call it just after a checkpoint. True if there may be more to do.
     pub(super) fn reclaim(&mut self) -> Result<bool> {
         let active = self.log.segment.number;
         let (unused, sparse) = self.shared.read(|opened| {
@@ -47,7 +46,7 @@ impl Writer {
         shared.read(|opened| {
             let holders = opened.directory.summaries.iter().filter(|(_, summary)| summary.uses(number));
             for (key, _) in holders {
-                for mut stored in pages::read(&opened.disk, *key)? {
+                for mut stored in opened.directory.page(&opened.disk, *key)?.into_owned() {
                     if copied >= BYTES_PER_STEP {
                         return Ok(());
                     }
@@ -68,7 +67,7 @@ impl Writer {
             Ok(())
         })?;
         self.write(Change { entries, ..Change::default() })?;
-        self.publish(&[]);
+        self.publish();
         Ok(copied > 0)
     }
 

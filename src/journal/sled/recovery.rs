@@ -14,7 +14,7 @@ use super::{
     keys,
     log::{Entry, Frame, Position, Segment, Segments},
     markers::Markers,
-    pages::{self, Directory, Pages, Stored},
+    pages::{Directory, Pages, Stored},
     queues::{Queues, Scheduler},
 };
 use crate::{
@@ -41,7 +41,9 @@ pub fn recover(folder: &Path, segments: &Segments, rebuild: bool) -> Result<(Ind
             Err(Error::Damaged(why)) => why,
             Err(error) => return Err(error),
             Ok(()) => {
-                let absent = directory.live_segments().find(|number| segments.get(number).is_none_or(|segment| segment.size == 0));
+                let absent = directory
+                    .live_segments()
+                    .find(|number| segments.get(number).is_none_or(|segment| segment.size == 0));
                 return absent.map_or(Ok((index, directory)), |number| Err(missing(number)));
             }
         },
@@ -95,7 +97,7 @@ impl Index {
         let first = meta.floor.map(|floor| directory.covering(floor).unwrap_or(floor));
         let suspect = first.into_iter().flat_map(|first| directory.summaries.range(first..));
         for (key, _) in suspect.filter(|(_, summary)| summary.count(Status::Pending) > 0) {
-            for Stored { event, .. } in pages::read(&disk, *key)? {
+            for Stored { event, .. } in directory.page(&disk, *key)?.iter() {
                 for (index, delivery) in (0..).zip(&event.deliveries) {
                     let slot = Slot::of(delivery).filter(|slot| slot.place.is_none());
                     slot.into_iter()
@@ -108,7 +110,15 @@ impl Index {
         }
         disk.apply(writes)?;
         Ok((
-            Self { markers: Markers::load(&disk)?, disk, meta, pages: Pages::new(), scheduler: Scheduler::default() },
+            Self {
+                markers: Markers::load(&disk)?,
+                checkpointed: (meta.applied, std::time::Instant::now()),
+                writes: Writes::default(),
+                disk,
+                meta,
+                pages: Pages::new(),
+                scheduler: Scheduler::default(),
+            },
             directory,
         ))
     }
@@ -194,13 +204,17 @@ impl Replay<'_> {
             entries.push(after.map_or(Entry::Removed(id), Entry::Event));
         }
         let (change, queues) = (
-            Change { entries, moves: effects.moves, tallies: effects.tallies, ..Change::default() },
+            Change {
+                entries,
+                moves: effects.moves,
+                tallies: effects.tallies,
+                wants_checkpoint: true,
+                ..Change::default()
+            },
             Queues::default(),
         );
-        if let Some(staged) = self.index.stage(change, self.directory, &queues)? {
-            self.index.apply(staged, self.directory)?;
-        }
-        self.index.scheduler.publish(&queues, &[], |_| {});
+        self.index.apply(change, self.directory, &queues)?;
+        self.index.scheduler.publish(&queues, true, |_| {});
         Ok(())
     }
 }

@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 
 use super::{
     Opened, Shared,
-    index::{Change, Index},
+    index::{Change, Index, QUEUE_DELAY},
     keys,
     log::{self, Appender, Entry},
     pages::Stored,
@@ -31,6 +31,7 @@ use crate::{
 };
 
 const MAX_GROUP: usize = 1024;
+const IDLE_TICK: Duration = Duration::from_millis(500);
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
 const REBUILD_EVERY: Duration = Duration::from_secs(60);
 const SPACE_CHECK_EVERY: Duration = Duration::from_millis(100);
@@ -42,7 +43,7 @@ pub enum Write {
         value: Option<Bytes>,
         expect: Expect,
     },
-    /// Expires some markers and reclaims some of the log.
+    /// Makes a checkpoint, expires some markers and reclaims some of the log.
     Sweep,
 }
 
@@ -64,7 +65,10 @@ fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
 /// Runs until the inbox is closed.
 pub fn run(writer: Writer, shared: &Arc<Shared>, inbox: &mut Inbox<Write, Outcome>, runtime: &Handle) {
     let (mut writer, mut next_reopen, mut next_rebuild) = (Some(writer), Instant::now(), Instant::now());
-    while let Some(group) = runtime.block_on(inbox.next_group(MAX_GROUP)) {
+    let patience = |writer: &Option<Writer>| {
+        if writer.as_ref().is_some_and(|writer| !writer.index.writes.0.is_empty()) { QUEUE_DELAY } else { IDLE_TICK }
+    };
+    while let Some(group) = runtime.block_on(inbox.next_group(MAX_GROUP, patience(&writer))) {
         match writer.as_mut().map(|writer| guarded(|| writer.commit(&group))) {
             Some(Ok(outcomes)) => {
                 group.into_iter().zip(outcomes).for_each(|(letter, outcome)| drop(letter.answer.send(outcome)))
@@ -96,6 +100,9 @@ pub fn run(writer: Writer, shared: &Arc<Shared>, inbox: &mut Inbox<Write, Outcom
             next_reopen = Instant::now() + REOPEN_EVERY;
         }
     }
+    // Only so that the next start has nothing to replay.
+    let _ =
+        writer.as_mut().map(|writer| guarded(|| writer.write(Change { wants_checkpoint: true, ..Change::default() })));
     close(writer, shared, &Error::Unavailable("it is closed".into()));
 }
 
@@ -111,6 +118,9 @@ fn refuse(group: Vec<Letter<Write, Outcome>>, shared: &Shared) {
 fn close(writer: Option<Writer>, shared: &Shared, cause: &Error) {
     *shared.trouble.lock() = Some(cause.clone());
     let opened = shared.opened.write().take();
+    for (upstream, id, index) in writer.iter().flat_map(|writer| &writer.index.scheduler.settled) {
+        shared.queues.abandon(upstream, (*id, *index));
+    }
     shared.queues.reset();
     let _ = catch_unwind(AssertUnwindSafe(|| drop((opened, writer))));
 }
@@ -217,18 +227,19 @@ impl Writer {
         let erased = ops(group)
             .filter_map(|op| if let Op::Remove { id, if_unchanged_since: None } = op { loaded.get(id) } else { None });
         let erased: Vec<_> = erased.flat_map(|stored| &stored.parts).map(|(_, location)| *location).collect();
-        let settled = std::mem::take(&mut effects.settled);
+        self.index.scheduler.settled.append(&mut effects.settled);
         let mut change = self.change_for(effects, group, loaded)?;
         change.entries.extend(documents.iter().map(|(key, value)| Entry::Document(key.clone(), value.clone())));
-        self.write(change)?;
+        let sweep = group.iter().position(|letter| matches!(letter.write, Write::Sweep));
+        self.write(Change { wants_checkpoint: sweep.is_some(), ..change })?;
 
         for (upstream, value) in documents.iter().filter_map(|(key, value)| Some((key.strip_prefix(PAUSED)?, value))) {
             shared.queues.with(upstream, |queue| queue.paused = value.is_some());
             shared.context.signals.ring(upstream);
         }
-        self.publish(&settled);
+        self.publish();
         self.wipe(&erased);
-        if let Some(sweep) = group.iter().position(|letter| matches!(letter.write, Write::Sweep)) {
+        if let Some(sweep) = sweep {
             let has_more = self.index.markers.expire(&self.index.disk, Timestamp::now())? | self.reclaim()?;
             outcomes[sweep] = Ok(Outcome::Done(has_more.into()));
         }
@@ -311,22 +322,20 @@ impl Writer {
             METRICS.sync_seconds.observe(started.elapsed().as_secs_f64());
         }
         let shared = &*self.shared;
-        let Some(staged) = shared.read(|opened| self.index.stage(change, &opened.directory, &shared.queues))? else {
-            return Ok(());
-        };
         // Readers must never see a value of several chunks, or a page without its summary, half changed.
         let mut opened = shared.opened.write();
         let opened = opened.as_mut().ok_or_else(|| shared.outage())?;
         opened.segments.entry(self.log.segment.number).or_insert_with(|| self.log.segment.clone()).size =
             self.log.segment.size;
-        self.index.apply(staged, &mut opened.directory)?;
+        self.index.apply(change, &mut opened.directory, &shared.queues)?;
         shared.tallies.lock().clone_from(&self.index.meta.tallies);
         Ok(())
     }
 
-    pub(super) fn publish(&mut self, settled: &[(Arc<str>, EventId, u32)]) {
+    pub(super) fn publish(&mut self) {
+        let is_written = self.index.writes.0.is_empty();
         self.index
             .scheduler
-            .publish(&self.shared.queues, settled, |upstream| self.shared.context.signals.ring(upstream));
+            .publish(&self.shared.queues, is_written, |upstream| self.shared.context.signals.ring(upstream));
     }
 }
