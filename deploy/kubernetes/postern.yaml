@@ -96,7 +96,7 @@ spec:
       spec:
         accessModes: [ReadWriteOnce]
         resources:
-          # The journal's file settles near twice its live data.
+          # The log takes up to about twice journal.max_size, and its index some more.
           requests: { storage: 50Gi }
 ---
 apiVersion: v1
