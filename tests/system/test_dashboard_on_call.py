@@ -215,3 +215,18 @@ def test_a_backlog_can_be_moved_to_another_upstream(dashboard: Dashboard) -> Non
     dashboard.confirm("Move 1 event")
     assert [request.path for request in eventually("it arrives", lambda: dashboard.service.received)] == ["/spare"]
     assert dashboard.events("upstream=ci&status=pending") == []
+
+
+def test_requests_that_were_never_stored_are_named_with_the_key_to_change(dashboard: Dashboard) -> None:
+    assert dashboard.gateway.post("/hooks/github", b"", {"Content-Length": str(1 << 30)}).status == 413
+    for _ in range(2):
+        assert dashboard.gateway.post("/hooks/githb", b"{}", {}).status == 404
+    too_large = re.compile("1 request to github turned away as too large.*Raise max_body")
+    unrouted = re.compile("2 requests to a path that is no route's.*the route's path")
+
+    dashboard.sign_in()
+    expect(dashboard.region("Needs attention").get_by_role("listitem")).to_have_text([too_large, unrouted])
+    dashboard.visit("/events?q=absent")
+    expect(dashboard.region("Events")).to_contain_text(too_large)
+    dashboard.visit("/events?route=open")
+    expect(dashboard.region("Events").filter(has_text=unrouted, has_not_text="too large")).to_be_visible()

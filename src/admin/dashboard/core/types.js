@@ -14,6 +14,7 @@
  * @property {string | null} not_ready_reason
  * @property {{ kind: string, size: number, undelivered_size: number, max_size: number } | null} journal
  * @property {{ name: string, expires_at: string }[]} certificates
+ * @property {number} unrouted
  * @property {string} token_name
  * @property {"read" | "full"} access
  */
@@ -24,6 +25,7 @@
  * @property {{ path: string, provider: string, max_body: number, can_test: boolean, to: Target[] } | null} config
  * @property {Counts} events
  * @property {number} held
+ * @property {Record<string, number>} turned_away
  * @property {string | null} last_event_at
  * @property {StoredEvent} [rejection] Its latest of the past day, which `surveyRoutes` adds.
  */

@@ -3,6 +3,7 @@
 import { h } from "../core/dom.js";
 import { eventsWhere, pageOf } from "../core/place.js";
 import { age, count, plural, relative, size, span } from "../text/format.js";
+import { turnedAway, unrouted } from "../text/refusals.js";
 import { badge, card, link, muted } from "./widgets.js";
 
 /** @import { GatewayStatus, Route, Upstream } from "../core/types.js" */
@@ -58,11 +59,14 @@ function* ofRoute({ name, held, events, rejection }) {
   }
 }
 
+/** @param {import("../text/refusals.js").Refusal} refusal @returns {Concern} */
+const ofRefusal = ({ text, advice }) => ({ state: "warning", text: `${text} since the start`, detail: advice });
+
 /** @param {Concern} concern */
 const row = ({ state, text, detail, href }) =>
   h(
     "li",
-    { "data-key": `${state} ${href}` },
+    { "data-key": `${state} ${href ?? text}` },
     badge(state),
     href ? link(href, text) : h("strong", {}, text),
     muted(detail),
@@ -73,6 +77,7 @@ export function attention(status, upstreams, routes) {
   const concerns = [ofGateway(status), ...upstreams.map(ofUpstream), ...routes.map(ofRoute)].flatMap((found) => [
     ...found,
   ]);
+  concerns.push(...[...routes.flatMap(turnedAway), ...unrouted(status.unrouted)].map(ofRefusal));
   return concerns.length
     ? card("Needs attention", h("ul", { class: "concerns" }, concerns.map(row)))
     : h("div", { class: "notice is-ok" }, "Nothing needs attention.");

@@ -1,9 +1,10 @@
 // Events with their filters, paging and live tail.
 
-import { get, listRoutes, listUpstreams } from "../core/api.js";
+import { gatewayStatus, get, listRoutes, listUpstreams } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { given, go, here, pageOf } from "../core/place.js";
 import { clock, plural } from "../text/format.js";
+import { turnedAway, unrouted } from "../text/refusals.js";
 import { askForJob } from "./bulk.js";
 import { perform } from "./dialog.js";
 import { live } from "./live.js";
@@ -34,6 +35,13 @@ async function findEvents(filter, { query, signal }) {
     if (found.items.length === PAGE_SIZE || !found.next) break;
   }
   return found;
+}
+
+/** Why a search may have found nothing. @param {Filter} filter */
+async function unstoredHints({ route }) {
+  const [status, routes] = await Promise.all([gatewayStatus(), listRoutes()]);
+  const refusals = routes.filter(({ name }) => !route || name === route).flatMap(turnedAway);
+  return [...refusals, ...unrouted(status.unrouted)].map(({ text, advice }) => `${text} since the start. ${advice}`);
 }
 
 /** @param {Filter} filter @param {Filter} fixed */
@@ -131,12 +139,13 @@ export function eventList(visit, fixed = {}) {
     if (items.length) return [eventTable(items, filter.upstream), pager(query, next)];
     if (next) return empty("No match among the newer events", link(here({ cursor: next }), "Search older events"));
     if (query.has("cursor")) return [empty("No older events match"), pager(query, null)];
+    const hints = [NEVER_STORED, ...(await unstoredHints(filter))];
     return given(chosen).length
-      ? empty("No events match", NEVER_STORED, link(path, "Clear the filters"))
+      ? empty("No events match", ...hints, link(path, "Clear the filters"))
       : empty(
           "No events yet",
           ["Point a provider at a route, or send a test event from the ", link("#/", "overview"), "."],
-          NEVER_STORED,
+          ...hints,
         );
   }
 
