@@ -1,7 +1,7 @@
-//! The journal as JSON Lines: a header, markers, documents, events, the order of their lines, and a trailer.
+//! The journal as JSON Lines: a header, documents, events, the order of their lines, markers, and a trailer.
 //!
-//! Markers come before events. In a copy of a running journal, an event without its marker can
-//! at worst be forwarded twice, while a marker without its event would swallow the resend.
+//! An event without its marker can at worst be forwarded twice, while a marker without its event
+//! would swallow the resend. So markers come last, and none for an event that the export missed.
 
 use std::net::IpAddr;
 
@@ -20,6 +20,8 @@ use super::{
 use crate::event::{Attempt, Event, EventId, Request, Timestamp};
 
 const VERSION: u32 = 1;
+/// An event with an ID older than this has reached the journal, if it ever will.
+const LONGEST_ARRIVAL: std::time::Duration = std::time::Duration::from_secs(60);
 const STEP: usize = 256;
 const BYTES_PER_STEP: u64 = 8 << 20;
 /// Above the largest body and rule output that a config allows, in base64.
@@ -130,17 +132,6 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
     let expected = crate::event::Status::ALL.into_iter().map(|status| tallies.events(status)).sum();
     send(to_text([Line::PosternExport { version: VERSION, events: expected }])).await?;
 
-    let mut cursor = Some(Vec::new());
-    while let Some(from) = cursor {
-        let markers;
-        (markers, cursor) = journal.store.markers(from).await?;
-        let line = |marker: Marker| Line::Marker {
-            key: hex::encode(marker.key),
-            event: marker.event,
-            expires: marker.expires,
-        };
-        send(to_text(markers.into_iter().map(line))).await?;
-    }
     let mut before = None;
     loop {
         let documents = journal.documents("", before.as_deref(), STEP).await?;
@@ -152,11 +143,13 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
     // Events that arrive from now on are left out, or a busy gateway's export would never end.
     let filter = Filter { until: Some(Timestamp::now() + std::time::Duration::from_secs(5)), ..Filter::default() };
     let (mut cursor, mut events) = (None, 0);
+    let (settled, mut recent) = (EventId::first_at(Timestamp::now() - LONGEST_ARRIVAL), Vec::new());
     loop {
         let mut page = journal.scan(&filter, Order::OldestFirst, cursor, STEP).await?;
         while !page.events.is_empty() {
             let step: Vec<_> = page.events.drain(..within_bytes(&page.events, BYTES_PER_STEP)).collect();
             events += step.len() as u64;
+            recent.extend(step.iter().map(|event| event.id).filter(|id| *id >= settled));
             send(export_events(journal, step).await?).await?;
         }
         cursor = page.next;
@@ -169,6 +162,20 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
         let members;
         (members, cursor) = journal.store.lines(from).await?;
         send(to_text(members.into_iter().map(|(event, delivery)| Line::NextInLine { event, delivery }))).await?;
+    }
+    let mut cursor = Some(Vec::new());
+    while let Some(from) = cursor {
+        let (markers, mut lines);
+        ((markers, cursor), lines) = (journal.store.markers(from).await?, Vec::new());
+        for Marker { key, event, expires } in markers {
+            if event < settled
+                || recent.binary_search(&event).is_ok()
+                || event < filter.ids().end && journal.event(event).await?.is_none()
+            {
+                lines.push(Line::Marker { key: hex::encode(key), event, expires });
+            }
+        }
+        send(to_text(lines)).await?;
     }
     send(to_text([Line::End { events }])).await
 }
@@ -270,7 +277,6 @@ impl Import {
     }
 
     pub async fn write(&mut self, journal: &Journal) -> Result<()> {
-        journal.store.write(Op::ImportMarkers(std::mem::take(&mut self.markers))).await?;
         for (key, value) in self.documents.drain(..) {
             journal.put_document(&key, &value, Expect::Nothing).await?;
         }
@@ -280,7 +286,8 @@ impl Import {
         self.added += outcomes.into_iter().filter(|outcome| *outcome == Outcome::Done(1)).count() as u64;
         // If the journal had every event already, its lines have moved on since, and are left alone.
         let requeues = self.order.drain(..).filter(|_| self.added > 0).map(|op| journal.store.write(op));
-        tokio::task::unconstrained(try_join_all(requeues)).await.map(drop)
+        tokio::task::unconstrained(try_join_all(requeues)).await?;
+        journal.store.write(Op::ImportMarkers(std::mem::take(&mut self.markers))).await.map(drop)
     }
 
     pub fn is_complete(&self) -> bool {

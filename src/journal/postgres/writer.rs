@@ -14,7 +14,7 @@ use futures_util::future::try_join_all;
 use sha2::{Digest, Sha256};
 use tokio_postgres::{Row, types::ToSql};
 
-use super::{CHANNEL, Shared, event_of, id_of, marker_of, tag_text};
+use super::{CHANNEL, Shared, connect::CONNECT_TIMEOUT, event_of, id_of, marker_of, tag_text, within};
 use crate::{
     event::{Event, EventId, Place, Timestamp},
     journal::{
@@ -104,7 +104,7 @@ async fn commit_group(shared: &Shared, group: &[Letter<Op, Outcome>]) -> Result<
     let ops: Vec<_> = group.iter().map(|letter| &letter.write).collect();
     let mut may_retry = true;
     loop {
-        let mut client = shared.work.get().await?;
+        let mut client = within(2 * CONNECT_TIMEOUT, async { Ok(shared.work.get().await?) }).await?;
         let mut committing = false;
         let attempt = async {
             let transaction = client.transaction().await?;

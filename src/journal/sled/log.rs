@@ -75,7 +75,11 @@ pub fn list(folder: &Path) -> Result<Segments> {
         let name = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".log")?.split_once('-'));
         if let Some((Ok(number), Ok(salt))) = name.map(|(number, salt)| (number.parse(), u64::from_str_radix(salt, 16)))
         {
-            segments.insert(number, Segment { number, salt, size: path.metadata()?.len(), path });
+            // A creation that failed may have left an empty file with the same number.
+            let size = path.metadata()?.len();
+            if segments.get(&number).is_none_or(|twin| twin.size < size) {
+                segments.insert(number, Segment { number, salt, size, path });
+            }
         }
     }
     Ok(segments)
@@ -170,7 +174,7 @@ impl Appender {
         let salt = salt.ok_or_else(|| Error::Unavailable("the system has no source of randomness".into()))?;
         let (directory, path) = (File::open(folder)?, folder.join(format!("{number:010}-{salt:016x}.log")));
         let file = OpenOptions::new().append(true).create_new(true).mode(0o600).open(&path)?;
-        directory.sync_all()?;
+        directory.sync_all().inspect_err(|_| drop(fs::remove_file(&path)))?;
         Ok(Self {
             segment: Segment { number, salt, path, size: 0 },
             file,

@@ -1,5 +1,5 @@
-//! Gives the log's space back: a segment is deleted once nothing in it is live, and one that a
-//! few long-lived events hold on to has those copied forward first.
+//! Gives the log's space back, from its oldest end only: a later segment may hold the only record
+//! of what became of an earlier event. What is still live there is copied forward first.
 
 use super::{
     index::Change,
@@ -10,22 +10,25 @@ use crate::journal::{Error, Result};
 
 /// Copied between two groups of writes, which it holds up for a few milliseconds.
 const BYTES_PER_STEP: u32 = 1 << 20;
+/// Each start, and each quiet day, leaves a short one.
+const MAX_SHORT_SEGMENTS: u64 = 64;
 
 impl Writer {
     /// Call it just after a checkpoint. True if there may be more to do.
     pub(super) fn reclaim(&mut self) -> Result<bool> {
         let active = self.log.segment.number;
-        let (unused, sparse) = self.shared.read(|opened| {
+        let (unused, oldest) = self.shared.read(|opened| {
             let usage = |number| opened.directory.usage(number);
             let sealed = || opened.segments.range(..active).map(|(_, segment)| segment);
             let unused: Vec<_> =
-                sealed().filter(|segment| usage(segment.number) == 0).take(16).map(|segment| segment.number).collect();
+                sealed().map(|segment| segment.number).take_while(|number| usage(*number) == 0).take(16).collect();
             let (size, live) =
                 sealed().fold((0, 0), |(size, live), segment| (size + segment.size, live + usage(segment.number)));
-            let sparsest = sealed().min_by_key(|segment| usage(segment.number) * 1000 / segment.size.max(1));
-            let sparse =
-                sparsest.filter(|segment| size > 2 * live + SEGMENT_SIZE && usage(segment.number) < segment.size / 2);
-            Ok((unused, sparse.map(|segment| segment.number)))
+            // Waiting until half is dead keeps the copying below what is written anyway.
+            let allowed = if self.is_short_of_disk() { live + live / 2 } else { 2 * live } + SEGMENT_SIZE;
+            let is_fragmented = sealed().count() as u64 > size / SEGMENT_SIZE + MAX_SHORT_SEGMENTS;
+            let oldest = sealed().next().filter(|_| size > allowed || is_fragmented);
+            Ok((unused, oldest.map(|segment| segment.number)))
         })?;
         if !unused.is_empty() {
             // After a crash the index must not fall back to needing them.
@@ -38,7 +41,7 @@ impl Writer {
             }
             return Ok(true);
         }
-        sparse.map_or(Ok(false), |number| self.copy_forward(number))
+        oldest.map_or(Ok(false), |number| self.copy_forward(number))
     }
 
     fn copy_forward(&mut self, number: u32) -> Result<bool> {

@@ -3,7 +3,7 @@
 //! Recovery only reads the log, so a start that fails has changed nothing that matters.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, HashSet},
     fs::{self, File},
     path::Path,
 };
@@ -20,8 +20,8 @@ use super::{
 use crate::{
     event::{EventId, Status},
     journal::{
-        Error, Result,
-        ledger::{Effects, Slot},
+        Error, Marker, Result,
+        ledger::{Effects, Part, Slot},
         record,
     },
 };
@@ -158,7 +158,7 @@ impl Replay<'_> {
                 tracing::error!(file = %name, offset, bytes = frame.start - offset, "passed over damage in the log; the file is also kept as .damaged");
             }
             if frame.end == segment.size {
-                drop_torn_events(segment, &mut frame);
+                self.mend_torn(segment, &mut frame)?;
             }
             offset = frame.end;
             self.entries.extend(frame.entries);
@@ -175,22 +175,22 @@ impl Replay<'_> {
 
     fn apply(&mut self) -> Result<()> {
         let (mut latest, mut entries) = (BTreeMap::<EventId, Option<Stored>>::new(), Vec::new());
+        let mut marked = HashSet::new();
         for entry in self.entries.drain(..) {
             match entry {
-                // One whose request's segment is gone was removed later, or copied forward.
-                Entry::Event(stored)
-                    if stored
-                        .parts
-                        .iter()
-                        .take(1)
-                        .all(|(_, location)| self.segments.contains_key(&location.segment)) =>
-                {
-                    latest.insert(stored.event.id, Some(stored));
+                Entry::Event(mut stored) => {
+                    // One whose request's segment is gone was removed later, or copied forward.
+                    let request = stored.location(Part::Request.code());
+                    let is_here = request.is_none_or(|location| self.segments.contains_key(&location.segment));
+                    stored.parts.retain(|(_, location)| self.segments.contains_key(&location.segment));
+                    latest.insert(stored.event.id, is_here.then_some(stored));
                 }
-                Entry::Event(Stored { event: crate::event::Event { id, .. }, .. }) | Entry::Removed(id) => {
-                    drop(latest.insert(id, None))
+                Entry::Removed(id) => drop(latest.insert(id, None)),
+                Entry::Marker(key, _) => {
+                    marked.insert(key);
+                    entries.push(entry);
                 }
-                other => entries.push(other),
+                Entry::Document(..) => entries.push(entry),
             }
         }
         let (before, mut effects) = (self.index.load(self.directory, latest.keys().copied())?, Effects::default());
@@ -201,6 +201,13 @@ impl Replay<'_> {
                 after.as_ref().map(|stored| &stored.event),
                 |_| false,
             );
+            // An event that was copied forward has outlived the entry for its marker.
+            let newcomer = after.as_ref().filter(|_| !before.contains_key(&id));
+            if let Some((key, expires)) =
+                newcomer.and_then(|stored| stored.event.marker).filter(|(key, _)| !marked.contains(key))
+            {
+                entries.push(Entry::Marker(key, Some(Marker { key, event: id, expires })));
+            }
             entries.push(after.map_or(Entry::Removed(id), Entry::Event));
         }
         let (change, queues) = (
@@ -217,25 +224,34 @@ impl Replay<'_> {
         self.index.scheduler.publish(&queues, true, |_| {});
         Ok(())
     }
-}
 
-/// A power cut can leave the last frame's entries on disk without all of its records. Such an
-/// event was never acknowledged, and its marker must not turn the resend into a duplicate.
-fn drop_torn_events(segment: &Segment, frame: &mut Frame) {
-    let is_torn = |stored: &Stored| {
-        let mut own =
-            stored.parts.iter().filter(|(_, at)| at.segment == segment.number && u64::from(at.offset) > frame.start);
-        own.any(|(_, location)| !segment.read(*location).is_ok_and(|record| record::is_intact(&record)))
-    };
-    let torn =
-        frame.entries.iter().filter_map(|entry| if let Entry::Event(stored) = entry { Some(stored) } else { None });
-    let torn: Vec<_> = torn.filter(|stored| is_torn(stored)).map(|stored| stored.event.id).collect();
-    frame.entries.retain(|entry| match entry {
-        Entry::Event(stored) => !torn.contains(&stored.event.id),
-        Entry::Marker(_, Some(marker)) => !torn.contains(&marker.event),
-        _ => true,
-    });
-    for event in torn {
-        tracing::error!(%event, file = %segment.path.display(), "discarded an unfinished or damaged write at the end of the log");
+    /// A power cut can leave the last frame's entries on disk without all of its records. An event
+    /// that is known keeps its earlier state. A new one stays, to be shown as dead in case this is
+    /// damage after all, but without its marker, which would turn the resend into a duplicate.
+    fn mend_torn(&mut self, segment: &Segment, frame: &mut Frame) -> Result<()> {
+        let mut torn = Vec::new();
+        for entry in &mut frame.entries {
+            let Entry::Event(stored) = entry else { continue };
+            for (_, location) in
+                stored.parts.iter().filter(|(_, at)| at.segment == segment.number && u64::from(at.offset) > frame.start)
+            {
+                if !record::is_intact(&segment.read(*location)?) {
+                    torn.push(stored.event.id);
+                    stored.event.marker = None;
+                }
+            }
+        }
+        if torn.is_empty() {
+            return Ok(());
+        }
+        tracing::error!(events = torn.len(), file = %segment.path.display(), "the last write in this log file is unfinished or damaged");
+        self.apply()?;
+        let known = self.index.load(self.directory, torn.iter().copied())?;
+        frame.entries.retain(|entry| match entry {
+            Entry::Event(stored) => !known.contains_key(&stored.event.id),
+            Entry::Marker(_, Some(marker)) => !torn.contains(&marker.event),
+            _ => true,
+        });
+        Ok(())
     }
 }

@@ -100,15 +100,15 @@ async fn a_damaged_index_is_rebuilt_from_the_log_with_nothing_lost() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_rebuild_reads_on_past_a_damaged_frame_and_drops_a_torn_last_event() {
+async fn a_rebuild_reads_on_past_a_damaged_frame_and_shows_a_torn_last_event() {
     let (folder, mut ids) = filled().await;
     flip(folder.path(), 7, 10);
     flip(folder.path(), COUNT - 1, -2);
     fs::remove_dir_all(folder.path().join("sled")).unwrap();
     let journal = open(folder.path()).await;
-    ids.pop();
     ids.remove(7);
     assert_eq!(claim_all(&journal).await, ids);
+    assert!(matches!(journal.request(ids[COUNT - 2]).await, Err(Error::Damaged(_))));
     assert!(first_segment(folder.path()).with_extension("damaged").exists());
     journal.close().await;
 }
@@ -164,5 +164,23 @@ async fn an_erased_body_is_gone_from_the_disk_at_once() {
     journal.erase(ids[7]).await.unwrap();
     let log = String::from_utf8_lossy(&fs::read(first_segment(folder.path())).unwrap()).into_owned();
     assert!(!log.contains("body 7.") && log.contains("body 8."));
+    journal.close().await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_rebuild_keeps_what_later_segments_say_of_an_early_event() {
+    let (folder, ids) = filled().await;
+    for round in 0..3 {
+        let journal = open(folder.path()).await;
+        journal.set_paused("app", round == 0).await.unwrap();
+        journal.cancel(ids[round], None).await.unwrap();
+        journal.erase(ids[10 + round]).await.unwrap();
+        journal.tidy().await.unwrap();
+        journal.close().await;
+    }
+    fs::remove_dir_all(folder.path().join("sled")).unwrap();
+    let journal = open(folder.path()).await;
+    assert_eq!(claim_all(&journal).await, [&ids[3..10], &ids[13..]].concat());
+    assert_eq!(journal.tallies().await.unwrap().events(Status::Dead), 3);
     journal.close().await;
 }

@@ -173,6 +173,10 @@ impl Writer {
         self.write(Change { entries, ..Change::default() })
     }
 
+    pub(super) fn is_short_of_disk(&self) -> bool {
+        self.disk_room.0 < log::SEGMENT_SIZE
+    }
+
     fn measure_disk(&mut self) -> Result<()> {
         let (free, min_free) = (self.log.free_space()?, self.shared.context.limits.load().min_free);
         let room = free.saturating_sub(min_free);
