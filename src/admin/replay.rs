@@ -83,7 +83,7 @@ impl Case {
     fn decide(&self, fetched: Option<&dyn KeyLookup>) -> Result<Replay, Undecided> {
         let (event, is_accepted) = (&self.event, self.event.disposition == Disposition::Accepted);
         let (admission, plans) = match &self.route {
-            Some((route, provider)) => self.under_route(route, provider, fetched.unwrap_or(&route.keys))?,
+            Some((route, provider)) => self.under_route(route, provider, fetched.unwrap_or(&*route.keys))?,
             None if is_accepted && self.wish.to.is_some() => (Admission::default(), self.without_route()),
             None => {
                 let advice = if is_accepted { ", or name an upstream to send it to" } else { "" };

@@ -53,7 +53,7 @@ async fn judge(route: &Route, request: &Request, at: Timestamp) -> Result<Result
         Ok(examination) => examination,
         Err(why) => return Ok(Err(why.to_string())),
     };
-    let mut authenticity = examination.authenticate_message(at, &route.keys);
+    let mut authenticity = examination.authenticate_message(at, &*route.keys);
     if let Authenticity::NeedsKeys(need) = &authenticity {
         authenticity = examination.authenticate_message(at, &route.keys.fetch(need).await?);
     }

@@ -60,7 +60,7 @@ pub struct Route {
     pub path: String,
     pub provider_name: String,
     pub provider: Arc<Provider>,
-    pub keys: KeyCache,
+    pub keys: Arc<KeyCache>,
     /// The route's own public URL, or else the server's, to which a request's path is added.
     own_url: Option<String>,
     server_url: Option<String>,

@@ -91,7 +91,7 @@ pub fn read(route: &Section<'_>, schemes: &Schemes) -> Option<(String, Provider)
                 "a captured request stays valid for ever",
                 "only duplicate detection stops it from being sent again",
             );
-            None
+            Some(std::time::Duration::MAX)
         }
         Some(node) => node.duration(),
     };

@@ -98,6 +98,15 @@ impl<'a> Examination<'a> {
         self.provider.acknowledge(self.route.reply()?, self.message())
     }
 
+    /// Sealing a credential may store the body decoded.
+    pub fn size_to_store(&self) -> usize {
+        if self.provider.has_credentials() {
+            self.decoded.len().max(self.request.body.len())
+        } else {
+            self.request.body.len()
+        }
+    }
+
     /// The request as it is to be stored, if that differs: with its credentials sealed.
     pub fn sealed(&self, id: EventId) -> Option<Request> {
         self.provider.has_credentials().then(|| {

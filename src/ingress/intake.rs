@@ -50,7 +50,7 @@ impl Ingress {
         let weight = arrival.weight();
 
         let first = arrival.clone();
-        let mut decision = self.compute(weight, move || first.decide(&first.gate.route.keys)).await??;
+        let mut decision = self.compute(weight, move || first.decide(&*first.gate.route.keys)).await??;
         if let Decision::NeedsKeys(need) = &decision {
             let fetched = Box::pin(gate.route.keys.fetch(need)).await.map_err(Refusal::unavailable)?;
             decision = self.compute(weight, move || arrival.decide(&fetched)).await??;
@@ -161,7 +161,7 @@ impl Arrival {
             }
             // A refused handshake is no event, and may hold a key.
             Authenticity::Unverified(why)
-                if examination.is_unsigned_handshake() || !gate.may_keep_unverified(self.request.body.len()) =>
+                if examination.is_unsigned_handshake() || !gate.may_keep_unverified(examination.size_to_store()) =>
             {
                 return Ok(Decision::Unverified(None, why));
             }

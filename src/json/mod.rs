@@ -54,7 +54,11 @@ fn within_limits(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
     while let Some(&byte) = bytes.get(at) {
         at += 1;
         match byte {
-            b'"' => at = skip_string(bytes, at, &mut text),
+            b'"' => {
+                let start = at - 1;
+                at = skip_string(bytes, at, &mut text);
+                check_key(&bytes[start..at], &bytes[at..])?;
+            }
             b'[' | b'{' => (depth, values) = (depth + 1, values + 1),
             b']' | b'}' => depth = depth.saturating_sub(1),
             b',' => values += 1,
@@ -74,6 +78,17 @@ fn within_limits(bytes: &[u8]) -> Result<Cow<'_, [u8]>, String> {
         }
     }
     Ok(text)
+}
+
+/// serde_json reads the text under its own private keys as more JSON, past every limit and schema.
+fn check_key(quoted: &[u8], after: &[u8]) -> Result<(), String> {
+    let is_suspect =
+        matches!(quoted, [b'"', b'$' | b'\\', ..]) && quoted.len() < 200 && after.trim_ascii_start().starts_with(b":");
+    if is_suspect && serde_json::from_slice::<String>(quoted).is_ok_and(|key| key.starts_with("$serde_json::private::"))
+    {
+        return Err("the JSON has a key that the parser reserves for itself".into());
+    }
+    Ok(())
 }
 
 fn check_number(digits: &[u8]) -> Result<(), String> {
@@ -131,6 +146,9 @@ mod tests {
         assert!(parse(nested(MAX_DEPTH).as_bytes()).is_ok());
         assert!(parse(nested(MAX_DEPTH + 1).as_bytes()).unwrap_err().contains("nested"));
         assert!(parse(b"1e99999999999").unwrap_err().contains("exponent"));
+        for key in ["$serde_json::private::RawValue", "\\u0024serde_json::private::Number"] {
+            assert!(parse(format!(r#"{{"{key}" : "1"}}"#).as_bytes()).unwrap_err().contains("reserves"));
+        }
         let wide = format!("[{}0]", "0,".repeat(MAX_VALUES));
         assert!(parse(wide.as_bytes()).unwrap_err().contains("values"));
     }

@@ -142,7 +142,11 @@ impl<'a> Visitor<'a> for Walk<'_, 'a> {
         let mut matched = false;
         while let Some(name) = entries.next_key::<&RawValue>()? {
             match &self.steps[0] {
-                Step::Key(key) if scalar_text(name.get()).is_some_and(|name| name == *key) => {
+                // An escape is at most six times as long as what it stands for.
+                Step::Key(key)
+                    if (key.len()..=6 * key.len()).contains(&(name.get().len() - 2))
+                        && scalar_text(name.get()).is_some_and(|name| name == *key) =>
+                {
                     matched = true;
                     entries.next_value_seed(self.deeper())?;
                     continue;

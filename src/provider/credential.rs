@@ -42,12 +42,17 @@ impl Provider {
 
     /// `decoded` is the body without its content encoding.
     pub fn seal(&self, request: &mut Request, decoded: &bytes::Bytes, id: EventId) {
-        for (check, _) in self.checks().filter(|(check, _)| check.algorithm.is_credential()) {
+        for (check, keys) in self.checks().filter(|(check, _)| check.algorithm.is_credential()) {
             let in_body = check.signature.from.places.iter().any(|place| matches!(place, Place::Json(_)));
             if in_body && request.headers.remove(http::header::CONTENT_ENCODING).is_some() {
                 request.body = decoded.clone();
             }
+            let unsealed = request.body.clone();
             replace(check, request, |credential| Some(seal_of(credential, id)));
+            // A body too broken to find the credential in may still hold it.
+            if in_body && request.body == unsealed {
+                keys.iter().for_each(|key| request.body = blank_out(&request.body, key.expose_secret()).into());
+            }
         }
     }
 
@@ -66,6 +71,12 @@ impl Provider {
             });
         }
     }
+}
+
+fn blank_out(body: &[u8], secret: &[u8]) -> Vec<u8> {
+    let mut blanked = body.to_vec();
+    Finder::new(secret).find_iter(body).for_each(|start| blanked[start..start + secret.len()].fill(b'*'));
+    blanked
 }
 
 /// Replaces the credential, after any prefix, wherever the check looks for one.

@@ -33,7 +33,7 @@ pub struct KeyCache {
     trust: Trust,
     documents: Mutex<Documents>,
     /// One fetch at a time, so that a burst of requests shares it.
-    turn: tokio::sync::Mutex<()>,
+    turn: Arc<tokio::sync::Mutex<()>>,
     new_urls: DefaultDirectRateLimiter,
 }
 
@@ -69,20 +69,20 @@ impl Documents {
 }
 
 impl KeyCache {
-    pub fn new(trust: Trust) -> Self {
+    pub fn new(trust: Trust) -> Arc<Self> {
         let documents = Documents { keys: LruCache::new(CACHED_URLS), tried: LruCache::new(CACHED_URLS) };
-        Self {
+        Arc::new(Self {
             trust,
             documents: Mutex::new(documents),
             turn: Default::default(),
             new_urls: RateLimiter::direct(NEW_URLS),
-        }
+        })
     }
 
     /// Fails if it cannot be known now which keys are good, which is not the sender's fault.
-    pub async fn fetch(&self, need: &KeyNeed) -> Result<Fetched, String> {
+    pub async fn fetch(self: &Arc<Self>, need: &KeyNeed) -> Result<Fetched, String> {
         let busy = |_| "another key fetch is still under way".to_owned();
-        let _turn = tokio::time::timeout(TIMEOUT, self.turn.lock()).await.map_err(busy)?;
+        let turn = tokio::time::timeout(TIMEOUT, self.turn.clone().lock_owned()).await.map_err(busy)?;
         if let Some(keys) = self.find(need) {
             return Ok(Fetched(keys));
         }
@@ -98,6 +98,14 @@ impl KeyCache {
             return Err("too many new certificate URLs were named in the last minute".into());
         }
 
+        // In a task of its own, or a sender could reset its stream to wipe out the cooldown.
+        let (cache, need) = (self.clone(), need.clone());
+        tokio::spawn(async move { (cache.refresh(&need).await, drop(turn)).0 })
+            .await
+            .map_err(|error| error.to_string())?
+    }
+
+    async fn refresh(&self, need: &KeyNeed) -> Result<Fetched, String> {
         let downloaded = self.download(need).await;
         let mut documents = self.documents.lock();
         documents.tried.put(need.url.clone(), (Instant::now(), downloaded.clone().map(drop)));

@@ -44,7 +44,8 @@ impl<'a> Token<'a> {
         let (header, claims) = signed.split_once('.')?;
         let decode = |part: &str| Encoding::Base64url.decode(part.as_bytes());
         let header = serde_json::from_slice(&decode(header)?).ok()?;
-        Some(Self { header, claims: serde_json::from_slice(&decode(claims)?).ok()?, signed, signature })
+        let Ok(Value::Object(claims)) = crate::json::parse(&decode(claims)?) else { return None };
+        Some(Self { header, claims, signed, signature })
     }
 
     fn verifies(&self, key: &DecodingKey, algorithm: Algorithm) -> bool {
@@ -158,6 +159,10 @@ pub fn is_timed(token: &[u8]) -> bool {
     Token::parse(token).is_some_and(|token| {
         token.header.alg.starts_with("HS") && TIME_CLAIMS.iter().any(|name| token.claims.contains_key(*name))
     })
+}
+
+pub fn is_made_with(token: &[u8], secret: &[u8]) -> bool {
+    Token::parse(token).is_some_and(|token| token.is_signed_with_secret(secret))
 }
 
 /// Signs a token valid from `now`: with the claims of `earlier`, or else with those that the rules ask for.

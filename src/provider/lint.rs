@@ -45,6 +45,10 @@ impl Scheme {
             ),
             (text_is_used && check.text.sources().is_empty(), "`text` holds nothing from the request; add {body}"),
             (check.certificate.is_some() && self.trusted_urls.is_none(), "`certificate` needs `trusted_urls`"),
+            (
+                self.several_signatures && check.signature.split.is_empty(),
+                "`several_signatures` needs `signature.split`",
+            ),
             (check.key.is_empty(), "`key` is empty"),
             (
                 algorithm.is_credential() && !check.signature.from.places.iter().all(sealable),

@@ -32,6 +32,9 @@ pub struct Scheme {
     /// The greatest difference between the signed time and ours. Absent: age is not checked.
     #[serde(default, deserialize_with = "duration")]
     pub tolerance: Option<Duration>,
+    /// The provider lists a signature for each live key, so its SDK takes several. A refresh then does the same.
+    #[serde(default)]
+    pub several_signatures: bool,
     /// How long the provider keeps retrying. The dedupe window outlasts it.
     #[serde(default, deserialize_with = "duration")]
     pub retry_period: Option<Duration>,

@@ -30,13 +30,30 @@ impl Provider {
             !keys.is_empty() && check.is_refreshable() && scope.unmet(&check.when).is_none()
         };
         let Some((check, keys)) = self.checks().find(applies) else { return };
-        let Ok(signed) = signed_values(check, keys, scope, now, true) else { return };
-        for (source, values) in signed {
-            let names: Vec<_> = headers.keys().filter(|name| source.names_header(name.as_str())).cloned().collect();
-            for (name, value) in names.into_iter().zip(values.iter().cycle()) {
-                if let Ok(value) = HeaderValue::from_str(value) {
-                    headers.insert(name, value);
-                }
+        let is_signature = |(name, _): &(&HeaderName, &HeaderValue)| check.signature.from.names_header(name.as_str());
+        for (name, original) in message.request.headers.iter().filter(is_signature) {
+            // The upstream was set up for the key that the provider used, for as long as that one is configured.
+            let used =
+                || keys.iter().position(|key| is_made_with(check, key.expose_secret(), scope, original.as_bytes()));
+            let usual = || {
+                check
+                    .signature
+                    .from
+                    .places
+                    .iter()
+                    .position(|place| place.is_header(name.as_str()))
+                    .filter(|index| *index < keys.len())
+            };
+            let chosen = match keys.len() == 1 || self.scheme.several_signatures {
+                true => keys,
+                false => std::slice::from_ref(&keys[used().or_else(usual).unwrap_or(0)]),
+            };
+            for (source, text) in signed_values(check, chosen, scope, now, true).unwrap_or_default() {
+                let is_target = |header: &HeaderName| {
+                    if *source == check.signature.from { header == name } else { source.names_header(header.as_str()) }
+                };
+                let Ok(value) = HeaderValue::try_from(text) else { continue };
+                headers.iter_mut().filter(|(header, _)| is_target(header)).for_each(|(_, old)| *old = value.clone());
             }
         }
     }
@@ -108,12 +125,12 @@ impl Provider {
         });
         let mut for_body = Vec::new();
         for json in parts.into_iter().flatten() {
-            for (source, values) in signed_values(check, &keys[..1], Scope { json, ..scope }, now, false)? {
-                match (source.places.first(), values.into_iter().next()) {
-                    (Some(Place::Header(name)), Some(value)) => set_header(&mut request.headers, name, &value),
-                    (Some(Place::Query(name)), Some(value)) => add_to_query(request, name, &value),
-                    (Some(Place::Json(_)), Some(value)) if *source == check.signature.from => for_body.push(value),
-                    (Some(Place::Json(_)), _) => {}
+            for (source, value) in signed_values(check, &keys[..1], Scope { json, ..scope }, now, false)? {
+                match source.places.first() {
+                    Some(Place::Header(name)) => set_header(&mut request.headers, name, &value),
+                    Some(Place::Query(name)) => add_to_query(request, name, &value),
+                    Some(Place::Json(_)) if *source == check.signature.from => for_body.push(value),
+                    Some(Place::Json(_)) => {}
                     _ => return Err(format!("cannot put a value in the {source}")),
                 }
             }
@@ -174,14 +191,24 @@ fn prepare(check: &Check, request: &mut Request) {
     }
 }
 
-/// The text for the signature's place, one for each key unless they fit in a list, and for the time's.
+/// Whether a header's value holds a signature that this key made.
+fn is_made_with(check: &Check, key: &[u8], scope: Scope<'_>, value: &[u8]) -> bool {
+    let mut signatures = entries(value, &check.signature.split, &check.signature.prefix);
+    let Some(field) = &check.time else { return signatures.any(|token| jwt::is_made_with(token, key)) };
+    let Ok(times) = scope.value(&field.from) else { return false };
+    let scope = Scope { time: entries(&times, &field.split, &field.prefix).next(), secret: Some(key), ..scope };
+    let expected = scope.pieces(&check.text).ok().and_then(|text| check.algorithm.sign(key, &text));
+    expected.is_some() && signatures.any(|signature| check.signature.encoding.decode(signature) == expected)
+}
+
+/// The texts for the time's place and the signature's, which lists one for each key.
 fn signed_values<'c>(
     check: &'c Check,
     keys: &[SecretSlice<u8>],
     scope: Scope<'_>,
     now: Timestamp,
     refreshing: bool,
-) -> Result<Vec<(&'c Source, Vec<String>)>, String> {
+) -> Result<Vec<(&'c Source, String)>, String> {
     let field = &check.signature;
     let time = check.time.as_ref().map(|time| (time, time.format.write(now)));
     let scope = Scope { time: time.as_ref().map(|(_, written)| written.as_bytes()), ..scope };
@@ -208,10 +235,10 @@ fn signed_values<'c>(
     let mut values = Vec::new();
     match time {
         Some((time, written)) if time.from == field.from => signatures.insert(0, format!("{}{written}", time.prefix)),
-        Some((time, written)) => values.push((&time.from, vec![format!("{}{written}", time.prefix)])),
+        Some((time, written)) => values.push((&time.from, format!("{}{written}", time.prefix))),
         None => {}
     }
-    values.push((&field.from, separator.map(|separator| vec![signatures.join(&separator)]).unwrap_or(signatures)));
+    values.push((&field.from, signatures.join(&separator.unwrap_or_default())));
     Ok(values)
 }
 

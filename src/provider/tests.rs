@@ -122,6 +122,37 @@ fn a_refreshed_request_verifies_a_year_later() {
 }
 
 #[test]
+fn a_refresh_keeps_to_the_key_that_the_provider_used() {
+    for name in ["slack", "sanity", "box", "livekit"] {
+        let vector = vectors(name).remove(0);
+        let (original, mut request) = (vector.provider(name), vector.request());
+        let mut credentials = original.credentials.clone();
+        credentials.secrets.insert(0, "a-newer-secret".into());
+        let (rotating, later) = (
+            Provider::new(original.scheme.clone(), credentials).unwrap(),
+            Timestamp::from_seconds(vector.now + 86_400),
+        );
+        let [mut alone, mut beside] = [request.headers.clone(), request.headers.clone()];
+        let message = Message { request: &request, decoded: &request.body, url: &vector.url };
+        original.refresh(message, later, &mut alone);
+        rotating.refresh(message, later, &mut beside);
+        request.headers = beside;
+        assert_eq!(verdict(&original, &request, base(&vector.url), later), Ok(()), "{name}");
+        assert!(name == "box" || alone == request.headers, "{name}");
+    }
+}
+
+#[test]
+fn a_credential_in_a_broken_body_is_not_kept_either() {
+    let vector = vectors("microsoft-graph").remove(0);
+    let mut request = vector.request();
+    request.body.truncate(request.body.len() - 1);
+    let body = request.body.clone();
+    vector.provider("microsoft-graph").seal(&mut request, &body, EventId::generate());
+    assert!(!String::from_utf8_lossy(&request.body).contains(vector.secret.as_ref().unwrap()));
+}
+
+#[test]
 fn a_sealed_request_holds_no_credential_and_unseals_to_the_original() {
     let mut sealed_count = 0;
     for name in signing_presets() {

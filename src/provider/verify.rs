@@ -7,7 +7,7 @@ use subtle::ConstantTimeEq;
 
 use super::{
     Provider, catalog,
-    encoding::Encoding,
+    encoding::{Encoding, TimeFormat},
     keys::KnownKey,
     message::{Message, Scope},
     scheme::{Algorithm, Check, TimeField},
@@ -207,8 +207,9 @@ impl<'a> Trial<'a> {
         let mut outcome = Err(Miss::Malformed(format!("the {} holds no readable time", field.from)));
         for written in entries(&value, &field.split, &field.prefix).take(MAX_TIMES) {
             let Some(time) = field.format.read(written) else { continue };
-            let result =
-                self.signed(Scope { time: Some(written), ..scope }, signatures).and_then(|()| self.fresh(time));
+            let result = self
+                .signed(Scope { time: Some(written), ..scope }, signatures)
+                .and_then(|()| self.fresh(time, field.format));
             if result.is_ok() {
                 return result;
             }
@@ -219,14 +220,14 @@ impl<'a> Trial<'a> {
         outcome
     }
 
-    fn fresh(&self, signed: Timestamp) -> Result<(), Miss> {
+    fn fresh(&self, signed: Timestamp, format: TimeFormat) -> Result<(), Miss> {
         let Some(tolerance) = self.provider.credentials.tolerance else { return Ok(()) };
         let (gap, direction) = match signed <= self.now {
             true => (self.now.since(signed), "old"),
             false => (signed.since(self.now), "in the future"),
         };
-        // Whole seconds, as the providers' own SDKs count.
-        if gap.as_secs() <= tolerance.as_secs() {
+        // In the scheme's own unit, as the providers' SDKs count.
+        if gap <= tolerance || format == TimeFormat::Seconds && gap.as_secs() <= tolerance.as_secs() {
             return Ok(());
         }
         Err(Miss::Refused(format!(

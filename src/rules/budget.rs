@@ -27,6 +27,7 @@ const MAX_TIME: Duration = Duration::from_secs(5);
 /// Half of the smallest stack that rules run on.
 const MAX_STACK: usize = 1 << 20;
 pub const MAX_OUTPUT: usize = 32 << 20;
+const MAX_VALUE_DEPTH: usize = 512;
 const MAX_ELEMENTS: usize = 1_000_000;
 /// Copying this many bytes costs one step, which bounds a program's memory as well.
 const BYTES_PER_STEP: usize = 16;
@@ -78,9 +79,28 @@ fn weight(value: &Val) -> usize {
     }
 }
 
-pub fn natives() -> [Fun<Data>; 4] {
+/// Dropping or comparing a value recurses, so none may grow much deeper than a payload can be.
+/// Looking at one in 64 is enough: growing 2,000 levels unseen has a chance of 1 in 10¹³.
+fn is_probably_shallow(value: &Val) -> bool {
+    fn within(value: &Val, depth: usize, seen: &mut usize) -> bool {
+        *seen += 1;
+        let may_descend = depth > 0 && (!seen.is_multiple_of(64) || spend(1));
+        match value {
+            Val::Arr(items) => may_descend && items.iter().all(|item| within(item, depth - 1, seen)),
+            Val::Obj(entries) => {
+                may_descend
+                    && entries.iter().all(|(key, item)| within(key, depth - 1, seen) && within(item, depth - 1, seen))
+            }
+            _ => true,
+        }
+    }
+    fastrand::u8(..64) > 0 || within(value, MAX_VALUE_DEPTH, &mut 0)
+}
+
+pub fn natives() -> [Fun<Data>; 5] {
     [
         ("_step", v(0), Native::new(|_| allowing(spend(1), || Ok(Val::Null)))),
+        ("_shallow", v(0), Native::new(|call| allowing(is_probably_shallow(&call.1), || Ok(call.1)))),
         (
             "_add",
             v(2),
@@ -144,6 +164,19 @@ pub fn meter_definition(definition: &mut Def<&str>) {
 }
 
 fn meter(term: &mut Code<'_>) {
+    let can_deepen = matches!(
+        term,
+        Term::Arr(Some(_))
+            | Term::Obj(_)
+            | Term::BinOp(_, BinaryOp::Assign | BinaryOp::Update | BinaryOp::UpdateAlt | BinaryOp::UpdateMath(_), _)
+    );
+    meter_parts(term);
+    if can_deepen {
+        *term = pipe(std::mem::take(term), None, Term::Call("_shallow", Vec::new()));
+    }
+}
+
+fn meter_parts(term: &mut Code<'_>) {
     match term {
         Term::Id | Term::Recurse | Term::Num(_) | Term::Break(_) | Term::Var(_) | Term::Arr(None) => {}
         Term::Str(_, parts) => {

@@ -181,6 +181,7 @@ impl Expression {
         let results = self.run(input, 100_000)?;
         let is_blank = |value: &Val| match value {
             Val::Arr(items) => items.iter().all(|item| *item == Val::Null),
+            Val::Obj(entries) => entries.values().all(|item| *item == Val::Null),
             other => *other == Val::Null,
         };
         if results.iter().all(is_blank) {
@@ -314,6 +315,8 @@ mod tests {
         let programs = [
             "def f: f; f",
             "def f: 1 + f; f",
+            "reduce range(400000) as $i (1; {a: .})",
+            "reduce range(400000) as $i ({}; .a = .)",
             "try last(range(1e18)) catch 0",
             "\"x\" * 1000000000000",
             "reduce range(64) as $i (\"x\"; . + .)",
@@ -321,6 +324,18 @@ mod tests {
         ];
         for source in programs {
             assert_eq!(evaluate(source, "0").unwrap_err(), EXHAUSTED, "{source}");
+        }
+    }
+
+    #[test]
+    fn a_key_of_nothing_but_nulls_is_no_key() {
+        let request = Request::for_tests(b"{}");
+        for source in [".id", "[.id, .at]", "{id}", "empty"] {
+            assert_eq!(
+                Expression::compile(source).unwrap().key(&Subject::new(&request, b"{}"), None),
+                Ok(None),
+                "{source}"
+            );
         }
     }
 

@@ -4,6 +4,7 @@ mod budget;
 mod jq;
 mod pattern;
 mod schema;
+mod schema_cost;
 mod target;
 
 pub use jq::{Expression, Subject};

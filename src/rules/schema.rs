@@ -11,21 +11,32 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use url::Url;
 
+use super::schema_cost::{self, Meter};
 use crate::{json, text};
 
 /// Bounds on the search for an `$id`.
 const MAX_ENTRIES_SEARCHED: usize = 20_000;
 const MAX_FOLDER_DEPTH: usize = 4;
 const MAX_BACKTRACKING: usize = 100_000;
+/// Lists of subschemas gone through to judge a payload, and to explain a failure, which keeps an error for each.
+const MAX_STEPS: u64 = 10_000_000;
+const MAX_STEPS_TO_EXPLAIN: u64 = 10_000;
 
 pub struct Schema(Validator);
 
 impl Schema {
     /// The error names the failing field, but repeats none of the payload's values.
     pub fn validate(&self, payload: &Value) -> Result<(), String> {
-        if self.0.is_valid(payload) {
-            return Ok(());
+        match schema_cost::within(MAX_STEPS, || self.0.is_valid(payload)) {
+            Some(true) => Ok(()),
+            Some(false) => schema_cost::within(MAX_STEPS_TO_EXPLAIN, || self.explain(payload)).unwrap_or_else(|| {
+                Err("the payload fails the schema, under too many alternatives to say where".into())
+            }),
+            None => Err(format!("checking the payload against the schema takes more than {MAX_STEPS} steps")),
         }
+    }
+
+    fn explain(&self, payload: &Value) -> Result<(), String> {
         self.0.validate(payload).map_err(|error| {
             let error = most_specific(&error);
             let field = error.instance_path().to_string();
@@ -74,6 +85,7 @@ impl SchemaLoader {
         let published = id_of(&document).and_then(|id| Url::parse(id).ok());
         let validator = jsonschema::options()
             .should_validate_formats(check_formats)
+            .with_keyword(schema_cost::KEYWORD, |_, verdict, _| Ok(Box::new(Meter(*verdict == true))))
             .with_base_uri(location.to_string())
             .with_retriever(LocalFiles { loader: self.clone(), folder, published })
             .with_pattern_options(PatternOptions::fancy_regex().backtrack_limit(MAX_BACKTRACKING))
@@ -103,6 +115,7 @@ impl SchemaLoader {
         {
             object.retain(|key, value| !(matches!(key.as_str(), "$id" | "id") && value.is_string()));
         }
+        schema_cost::add_meters(&mut document);
         Ok(document)
     }
 

@@ -225,7 +225,7 @@ def test_requests_that_were_never_stored_are_named_with_the_key_to_change(dashbo
     unrouted = re.compile("2 requests to a path that is no route's.*the route's path")
 
     dashboard.sign_in()
-    expect(dashboard.region("Needs attention").get_by_role("listitem")).to_have_text([too_large, unrouted])
+    expect(dashboard.region("Needs attention").get_by_role("listitem")).to_have_text([too_large])
     dashboard.visit("/events?q=absent")
     expect(dashboard.region("Events")).to_contain_text(too_large)
     dashboard.visit("/events?route=open")

@@ -97,6 +97,10 @@ def test_a_journal_that_will_not_open_is_left_alone_with_advice() -> None:
     run("ruined-journal")
 
 
+def test_a_ruined_index_is_rebuilt_from_the_log() -> None:
+    run("ruined-index")
+
+
 def test_bad_upstreams_do_not_hold_up_a_healthy_one() -> None:
     run("bad-upstreams")
 

@@ -3,7 +3,7 @@
 import { h } from "../core/dom.js";
 import { eventsWhere, pageOf } from "../core/place.js";
 import { age, count, plural, relative, size, span } from "../text/format.js";
-import { turnedAway, unrouted } from "../text/refusals.js";
+import { turnedAway } from "../text/refusals.js";
 import { badge, card, link, muted } from "./widgets.js";
 
 /** @import { GatewayStatus, Route, Upstream } from "../core/types.js" */
@@ -77,7 +77,8 @@ export function attention(status, upstreams, routes) {
   const concerns = [ofGateway(status), ...upstreams.map(ofUpstream), ...routes.map(ofRoute)].flatMap((found) => [
     ...found,
   ]);
-  concerns.push(...[...routes.flatMap(turnedAway), ...unrouted(status.unrouted)].map(ofRefusal));
+  // Scanners cause most requests to unknown paths, so those show only where a search finds nothing.
+  concerns.push(...routes.flatMap(turnedAway).map(ofRefusal));
   return concerns.length
     ? card("Needs attention", h("ul", { class: "concerns" }, concerns.map(row)))
     : h("div", { class: "notice is-ok" }, "Nothing needs attention.");
