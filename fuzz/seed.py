@@ -33,7 +33,10 @@ def write(target: str, inputs: Iterable[bytes]) -> None:
 write("signatures", signatures())
 write("config", configs())
 write("import", (file.read_bytes() for file in (ROOT / "tests/fixtures").glob("*/export.jsonl")))
-write("record", [b"\x01\x00\x01r\x04POST\x00\x01/\x00\x00\x7f\x00\x00\x01\x01\x01a\x01b\x00{}", b"\x01\x01\x02\0\0\0\x20ab"])
+write(
+    "record",
+    [b"\x01\x00\x01r\x04POST\x00\x01/\x00\x00\x7f\x00\x00\x01\x01\x01a\x01b\x00{}", b"\x01\x01\x02\0\0\0\x20ab"],
+)
 write(
     "client_address",
     [
