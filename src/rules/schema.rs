@@ -22,12 +22,17 @@ const MAX_BACKTRACKING: usize = 100_000;
 const MAX_STEPS: u64 = 10_000_000;
 const MAX_STEPS_TO_EXPLAIN: u64 = 10_000;
 
-pub struct Schema(Validator);
+pub struct Schema {
+    validator: Validator,
+    /// Where formats are not enforced, they may still be all that tells a `oneOf`'s members apart.
+    with_formats: Option<Validator>,
+}
 
 impl Schema {
     /// The error names the failing field, but repeats none of the payload's values.
     pub fn validate(&self, payload: &Value) -> Result<(), String> {
-        match schema_cost::within(MAX_STEPS, || self.0.is_valid(payload)) {
+        let mut readings = std::iter::once(&self.validator).chain(&self.with_formats);
+        match schema_cost::within(MAX_STEPS, || readings.any(|validator| validator.is_valid(payload))) {
             Some(true) => Ok(()),
             Some(false) => schema_cost::within(MAX_STEPS_TO_EXPLAIN, || self.explain(payload)).unwrap_or_else(|| {
                 Err("the payload fails the schema, under too many alternatives to say where".into())
@@ -37,7 +42,7 @@ impl Schema {
     }
 
     fn explain(&self, payload: &Value) -> Result<(), String> {
-        self.0.validate(payload).map_err(|error| {
+        self.validator.validate(payload).map_err(|error| {
             let error = most_specific(&error);
             let field = error.instance_path().to_string();
             let place =
@@ -72,18 +77,26 @@ struct Loaded {
 }
 
 impl SchemaLoader {
-    /// `format` is only a note unless `check_formats`: providers' own schemas claim formats that
+    /// `format` refuses nothing unless `check_formats`: providers' own schemas claim formats that
     /// their real payloads break, as GitHub's do with times that have no zone.
     pub fn load(&self, path: &Path, check_formats: bool) -> Result<Arc<Schema>, String> {
         let path = std::path::absolute(path).map_err(|error| error.to_string())?;
         if let Some(schema) = self.0.lock().compiled.get(&(path.clone(), check_formats)) {
             return Ok(schema.clone());
         }
-        let document = self.read(&path)?;
-        let location = Url::from_file_path(&path).map_err(|()| "the schema's path is not usable")?;
-        let folder = path.parent().unwrap_or(&path).to_owned();
+        let validator = self.compile(&path, check_formats)?;
+        let with_formats = if check_formats { None } else { Some(self.compile(&path, true)?) };
+        let schema = Arc::new(Schema { validator, with_formats });
+        self.0.lock().compiled.insert((path, check_formats), schema.clone());
+        Ok(schema)
+    }
+
+    fn compile(&self, path: &Path, check_formats: bool) -> Result<Validator, String> {
+        let document = self.read(path)?;
+        let location = Url::from_file_path(path).map_err(|()| "the schema's path is not usable")?;
+        let folder = path.parent().unwrap_or(path).to_owned();
         let published = id_of(&document).and_then(|id| Url::parse(id).ok());
-        let validator = jsonschema::options()
+        jsonschema::options()
             .should_validate_formats(check_formats)
             .with_keyword(schema_cost::KEYWORD, |_, verdict, _| Ok(Box::new(Meter(*verdict == true))))
             .with_base_uri(location.to_string())
@@ -94,10 +107,7 @@ impl SchemaLoader {
                 let place = error.instance_path().to_string();
                 let place = if place.is_empty() { place } else { format!(" at {place}") };
                 format!("{} is not a usable schema{place}: {}", path.display(), text::clip(&error.to_string(), 400))
-            })?;
-        let schema = Arc::new(Schema(validator));
-        self.0.lock().compiled.insert((path, check_formats), schema.clone());
-        Ok(schema)
+            })
     }
 
     /// Every file that a schema was read from. Ends the loader's work.

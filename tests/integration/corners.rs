@@ -129,6 +129,17 @@ async fn formats_are_enforced_only_on_request() {
     }
 }
 
+#[tokio::test]
+async fn a_format_that_is_not_enforced_still_tells_alternatives_apart() {
+    let setup = Setup::empty();
+    let link = r#"{"oneOf":[{"type":"string","format":"uri"},{"enum":[""]}]}"#;
+    setup.write("push.json", &format!(r#"{{"properties":{{"link":{link}}}}}"#));
+    let (gateway, _upstream) = start_in(&setup, &keyed("github", "schema = 'push.json'")).await;
+    for (link, status) in [(r#""""#, 200), (r#""https://example.com/""#, 200), (r#""no link""#, 200), ("7", 422)] {
+        push(&gateway, &format!(r#"{{"link":{link}}}"#)).send().await.expect(status);
+    }
+}
+
 /// The errors and warnings that `check` finds, given the keys of the provider `acme` and a route to use it.
 async fn problems(provider_keys: &str, acme_route: &str) -> Vec<Value> {
     let config = format!("[providers.acme]\n{provider_keys}\n{acme_route}\n[upstreams.app]\nurl = 'stdout:'");
