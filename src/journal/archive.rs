@@ -29,7 +29,7 @@ pub const MAX_LINE: usize = 1 << 30;
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-enum Line {
+enum Entry {
     PosternExport {
         version: u32,
         events: u64,
@@ -115,7 +115,7 @@ fn from_base64(text: &str) -> Option<Bytes> {
     BASE64_STANDARD.decode(text).ok().map(Bytes::from)
 }
 
-fn to_text(lines: impl IntoIterator<Item = Line>) -> Bytes {
+fn to_text(lines: impl IntoIterator<Item = Entry>) -> Bytes {
     let mut text = Vec::new();
     for line in lines {
         serde_json::to_writer(&mut text, &line).expect("lines always serialise");
@@ -130,14 +130,14 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
         async |text| output.send(text).await.map_err(|_| Error::Unavailable("the export's reader went away".into()));
     let tallies = journal.tallies().await?;
     let expected = crate::event::Status::ALL.into_iter().map(|status| tallies.events(status)).sum();
-    send(to_text([Line::PosternExport { version: VERSION, events: expected }])).await?;
+    send(to_text([Entry::PosternExport { version: VERSION, events: expected }])).await?;
 
     let mut before = None;
     loop {
         let documents = journal.documents("", before.as_deref(), STEP).await?;
         let Some((last, _)) = documents.last() else { break };
         before = Some(last.clone());
-        send(to_text(documents.into_iter().map(|(key, value)| Line::Document { key, value }))).await?;
+        send(to_text(documents.into_iter().map(|(key, value)| Entry::Document { key, value }))).await?;
     }
 
     // Events that arrive from now on are left out, or a busy gateway's export would never end.
@@ -161,7 +161,7 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
     while let Some(from) = cursor {
         let members;
         (members, cursor) = journal.store.lines(from).await?;
-        send(to_text(members.into_iter().map(|(event, delivery)| Line::NextInLine { event, delivery }))).await?;
+        send(to_text(members.into_iter().map(|(event, delivery)| Entry::NextInLine { event, delivery }))).await?;
     }
     let mut cursor = Some(Vec::new());
     while let Some(from) = cursor {
@@ -172,12 +172,12 @@ pub async fn export(journal: &Journal, output: mpsc::Sender<Bytes>) -> Result<()
                 || recent.binary_search(&event).is_ok()
                 || event < filter.ids().end && journal.event(event).await?.is_none()
             {
-                lines.push(Line::Marker { key: hex::encode(key), event, expires });
+                lines.push(Entry::Marker { key: hex::encode(key), event, expires });
             }
         }
         send(to_text(lines)).await?;
     }
-    send(to_text([Line::End { events }])).await
+    send(to_text([Entry::End { events }])).await
 }
 
 async fn export_events(journal: &Journal, events: Vec<Event>) -> Result<Bytes> {
@@ -201,7 +201,7 @@ async fn export_events(journal: &Journal, events: Vec<Event>) -> Result<Bytes> {
             request.and_then(|stored| record::decode_request(&stored).ok()).map(|(_, request)| Raw::new(request));
         let bodies_base64 =
             bodies.into_iter().map(|stored| Some(BASE64_STANDARD.encode(record::open(&stored?).ok()?))).collect();
-        Line::Event(Box::new(Whole { state, request, attempts, bodies_base64 }))
+        Entry::Event(Box::new(Whole { state, request, attempts, bodies_base64 }))
     };
     let text = tokio::task::spawn_blocking(move || to_text(gathered.into_iter().map(line))).await;
     text.map_err(|error| Error::Unavailable(error.to_string()))
@@ -235,33 +235,33 @@ impl Import {
         })?;
         match (line, self.expected) {
             _ if self.ended => return Err("there is more after the end of the export".into()),
-            (Line::PosternExport { version: VERSION, events }, None) => self.expected = Some(events),
-            (Line::PosternExport { version, .. }, None) => {
+            (Entry::PosternExport { version: VERSION, events }, None) => self.expected = Some(events),
+            (Entry::PosternExport { version, .. }, None) => {
                 return Err(format!(
                     "the export has version {version}, and this Postern reads version {VERSION}; upgrade Postern"
                 ));
             }
-            (_, None) | (Line::PosternExport { .. }, _) => {
+            (_, None) | (Entry::PosternExport { .. }, _) => {
                 return Err("an export has one header, on its first line".into());
             }
-            (Line::Marker { key, event, expires }, _) => {
+            (Entry::Marker { key, event, expires }, _) => {
                 let key = hex::decode(key)
                     .ok()
                     .and_then(|key| key.try_into().ok())
                     .ok_or("a marker's key is 32 hex digits")?;
                 self.markers.push(Marker { key, event, expires });
             }
-            (Line::Document { key, .. }, _) if !is_name(&key.replace('/', "")) => {
+            (Entry::Document { key, .. }, _) if !is_name(&key.replace('/', "")) => {
                 return Err("the document's key is not valid".into());
             }
-            (Line::Document { key, value }, _) => self.documents.push((key, value)),
-            (Line::Event(whole), _) => {
+            (Entry::Document { key, value }, _) => self.documents.push((key, value)),
+            (Entry::Event(whole), _) => {
                 self.events.push(whole.into_write().ok_or("the event is not well formed")?);
                 self.read += 1;
             }
-            (Line::NextInLine { event, delivery }, _) => self.order.push(Op::Requeue { id: event, index: delivery }),
-            (Line::End { events }, _) if events == self.read => self.ended = true,
-            (Line::End { events }, _) => {
+            (Entry::NextInLine { event, delivery }, _) => self.order.push(Op::Requeue { id: event, index: delivery }),
+            (Entry::End { events }, _) if events == self.read => self.ended = true,
+            (Entry::End { events }, _) => {
                 return Err(format!("the export should hold {events} events but has {}", self.read));
             }
         }

@@ -133,10 +133,10 @@ async fn formats_are_enforced_only_on_request() {
 async fn a_format_that_is_not_enforced_still_tells_alternatives_apart() {
     let setup = Setup::empty();
     let link = r#"{"oneOf":[{"type":"string","format":"uri"},{"enum":[""]}]}"#;
-    setup.write("push.json", &format!(r#"{{"properties":{{"link":{link}}}}}"#));
+    setup.write("push.json", format!(r#"{{"properties":{{"link":{link}}}}}"#));
     let (gateway, _upstream) = start_in(&setup, &keyed("github", "schema = 'push.json'")).await;
     for (link, status) in [(r#""""#, 200), (r#""https://example.com/""#, 200), (r#""no link""#, 200), ("7", 422)] {
-        push(&gateway, &format!(r#"{{"link":{link}}}"#)).send().await.expect(status);
+        push(&gateway, format!(r#"{{"link":{link}}}"#)).send().await.expect(status);
     }
 }
 

@@ -154,9 +154,10 @@ impl Store for SledStore {
             let fresh = queue.oldest_fresh();
             let live_until = fresh.map_or(now, |due| due.min(now));
             let [live, bulk] = queue.next_due;
+            let bulk_waits = !bulk_first || bulk > now;
             if queue.paused {
                 Ok(Claim::default())
-            } else if !queue.ready.is_empty() && !(bulk_first && bulk <= now) {
+            } else if !queue.ready.is_empty() && bulk_waits {
                 Ok(Claim { jobs: queue.claim_ready(limit), wait: queue.wait(now) })
             } else if live <= live_until || bulk <= now && (bulk_first || fresh.is_none()) {
                 Err(live_until)
