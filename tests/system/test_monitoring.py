@@ -61,8 +61,9 @@ def exercise(gateway: Gateway, delivery: str) -> None:
     body = json.dumps({"delivery": delivery}).encode()
     headers = github_headers(delivery, body)
     posts = [("/hooks/github", body), ("/hooks/github", body), ("/hooks/github", b"forged"), ("/elsewhere", body)]
-    assert [gateway.post(path, content, headers).status for path, content in posts] == [200, 200, 401, 404]
-    eventually("nothing is pending", lambda: not any(item["backlog"] for item in gateway.get("upstreams")["items"]))
+    for (path, content), status in zip(posts, [200, 200, 401, 404], strict=True):
+        assert gateway.post(path, content, headers).status == status
+        eventually("nothing is pending", lambda: not any(item["backlog"] for item in gateway.get("upstreams")["items"]))
 
 
 @pytest.fixture
@@ -86,7 +87,8 @@ def test_the_metrics_count_what_happened(gateway: Gateway) -> None:
         'postern_requests_total{outcome="unverified",route="github"}': 1,
         'postern_requests_total{outcome="not_found",route=""}': 1,
         'postern_attempts_total{outcome="delivered",upstream="console"}': 1,
-        'postern_attempts_total{outcome="dead",upstream="broken"}': 1,
+        # The duplicate starts the dead delivery afresh.
+        'postern_attempts_total{outcome="dead",upstream="broken"}': 2,
         'postern_delivery_seconds_count{upstream="console"}': 1,
         'postern_delivery_seconds_count{upstream="broken"}': 0,
         'postern_dead_deliveries{upstream="broken"}': 1,
