@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
@@ -49,10 +50,14 @@ def documented() -> set[Command]:
     return {Command(name, line) for name, path in PAGES.items() for line in command_lines(path.read_text())}
 
 
-def config_example(page: str, containing: str) -> str:
-    """The page's first TOML block with this text in it."""
+def code_block(page: str, language: str, containing: str) -> str:
+    """The page's first block in this language with this text in it."""
     blocks = FENCED.findall(PAGES[page].read_text())
-    return str(next(block for language, block in blocks if language == "toml" and containing in block))
+    return textwrap.dedent(next(block for each, block in blocks if each == language and containing in block))
+
+
+def config_example(page: str, containing: str) -> str:
+    return code_block(page, "toml", containing)
 
 
 def fill_in(line: str, placeholders: dict[str, str]) -> str:

@@ -50,6 +50,8 @@ class Site:
         """The journal's URL in the next config, unless it is embedded."""
         self.variables: dict[str, str] = {}
         """More of the environment, for the gateway and the shell."""
+        self.stand_ins: dict[str, str] = {}
+        """Paths and URLs in the manual's commands, and what takes their place here."""
         self.commands_run: set[Command] = set()
         self._clock_shift = 0
 
@@ -67,6 +69,12 @@ class Site:
             self.configure(routes)
         self._clock_shift = -round(seconds_ago)
         self.gateway.start(env=self.variables | (shifted_clock(self._clock_shift) if seconds_ago else {}))
+
+    def serve(self, command: Command) -> None:
+        """Starts the gateway where a page says to."""
+        assert command.line == "postern serve"
+        self.commands_run.add(command)
+        self.start()
 
     def reload(self, routes: str) -> None:
         self.configure(routes)
@@ -118,6 +126,8 @@ class Site:
         """Runs it in a shell as written, with `more` arguments. Returns what it prints, on either stream."""
         self.commands_run.add(command)
         line = fill_in(command.line, placeholders).replace("127.0.0.1:8081", f"127.0.0.1:{self.gateway.admin_port}")
+        for written, actual in self.stand_ins.items():
+            line = line.replace(written, actual)
         variables = self.variables | {"PROGRAM": str(program or binary()), "no_proxy": "127.0.0.1"}
         done = subprocess.run(
             ["bash", "-c", f'postern() {{ "$PROGRAM" "$@"; }}; {line} {more}'],

@@ -1,24 +1,29 @@
 """Every command in the README and the manual does what its text says, under the default retries and retention."""
 
 import base64
+import hashlib
+import http.client
 import json
 import os
 import re
 import shutil
+import ssl
 import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from datetime import datetime
 from pathlib import Path
 
 import pytest
-from loopback import self_signed
-from manual_commands import FENCED, PAGES, TESTED, Command, command_lines, config_example, documented, runs
+from loopback import listening, self_signed
+from manual_commands import FENCED, PAGES, TESTED, Command, code_block, command_lines, config_example, documented, runs
+from manual_proxies import Proxy, caddy, nginx
 from manual_rig import DAY, Site, new_database, on_both_journals, on_postgres, open_site, stripe_route
 
 from harness import ROOT, SECRET, TOKEN, Postgres, binary, eventually, github_headers, previous_binary
+from harness.gateway import PATIENCE, free_port
 
 pytest_plugins = ["manual_rig"]
 
@@ -30,7 +35,9 @@ FAILING_RULE = "[{ upstream = 'billing', transform = '.name + 1' }]"
 NOT_RUN = {
     "cargo install ": "builds the binary; scripts/check-packages does that",
     "docker ": "needs a Docker daemon",
+    "journalctl ": "needs systemd as the machine's init",
     "kubectl ": "needs a cluster",
+    "sudo install ": "changes the machine's folders",
     "sudo useradd ": "changes the machine's accounts",
     "sudo systemctl ": "needs systemd as the machine's init",
     "systemctl ": "needs systemd as the machine's init",
@@ -53,6 +60,22 @@ def test_commands_are_found_in_blocks_lists_and_running_text() -> None:
         "1. Then:\n   ```sh\n   # postern too\n   zcat x | postern \\\n     import  # why\n   curl URL\n   ls\n   ```\n"
     )
     assert command_lines(page) == ["zcat x | postern import", "curl URL", "postern events --status dead"]
+
+
+def test_every_link_leads_to_a_file_and_a_heading() -> None:
+    def anchors(page: Path) -> set[str]:
+        headings = re.findall(r"(?m)^#+ (.*)", FENCED.sub("", page.read_text()))
+        return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    broken = []
+    for name, page in PAGES.items():
+        prose = re.sub(r"`[^`]*`", "", FENCED.sub("", page.read_text()))
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{name}: {link}")
+    assert broken == []
 
 
 def test_the_table_of_commands_names_the_real_commands_and_options() -> None:
@@ -195,6 +218,272 @@ def test_reload_applies_a_good_config_and_refuses_a_bad_one(site: Site, reload: 
     assert "nowhere" in site.run(reload, code=1)
     site.wait_for("delivered", site.send("a"))
     assert (site.received("billing"), site.received("chat")) == ([], ["a"])
+
+
+def use_test_listeners(site: Site, config: str) -> None:
+    """Saves a page's config, which has a `[server]` table and no `[admin]`, with the site's ports and token."""
+    config = re.sub(r"(?m)^listen = .*\n", "", config)
+    config = config.replace("[server]\n", f"[server]\nlisten = {site.gateway.port}\n")
+    admin = f"[admin]\nlisten = {site.gateway.admin_port}\ntoken = '{TOKEN}'\n"
+    (site.folder / "gateway.toml").write_text(f"{config}\n{admin}")
+
+
+def printed_id(printed: str) -> str:
+    """The ID of the event that `send` posted."""
+    return str(re.findall(r"postern events (\w+)", printed)[0])
+
+
+@runs(
+    "getting-started.md",
+    init="postern init github --domain hooks.example.com --upstream http://127.0.0.1:3000/webhooks",
+    check="postern check",
+    serve="postern serve",
+    send="postern send github",
+    events="postern events",
+    show="postern events ID",
+    replay="postern replay ID",
+    replay_rejected="postern replay --status rejected",
+    status="postern status",
+)
+def test_getting_started_leads_from_the_provider_to_the_service(
+    site: Site,
+    init: Command,
+    check: Command,
+    serve: Command,
+    send: Command,
+    events: Command,
+    show: Command,
+    replay: Command,
+    replay_rejected: Command,
+    status: Command,
+) -> None:
+    def wait_until_listed(event_type: str, event_status: str) -> str:
+        row = rf"(?m)^(\w+) .* github +{event_type} +{event_status}"
+        return str(eventually(f"it is {event_status}", lambda: re.findall(row, site.run(events)))[0])
+
+    def start_service() -> AbstractContextManager[None]:
+        return listening(["python3", "service.py"], site.folder, [service_port], site.variables)
+
+    config, service_port = site.folder / "gateway.toml", free_port()
+    config.unlink()
+    site.stand_ins[":3000"] = f":{service_port}"
+    follow_init(site, site.run(init))
+    program = code_block("getting-started.md", "python", "HTTPServer")
+    (site.folder / "service.py").write_text(program.replace("3000", str(service_port)))
+
+    subprocess.run(["sh", "-ec", code_block("getting-started.md", "sh", "umask")], cwd=site.folder, check=True)
+    secrets = dict(line.split("=") for line in (site.folder / "secrets.env").read_text().splitlines())
+    assert secrets.keys() == site.variables.keys()
+    site.variables |= secrets
+
+    # This variant is only checked, because a gateway would order a certificate.
+    written = config.read_text()
+    config.write_text(re.sub(r"(?m)^(cert|key) = .*\n", "", written).replace("# acme =", "acme ="))
+    site.run(check)
+    on_loopback = written.replace("0.0.0.0:443", f"127.0.0.1:{site.gateway.port}")
+    config.write_text(on_loopback.replace(":8081", f":{site.gateway.admin_port}"))
+    assert "0 warnings" in site.run(check)
+    site.serve(serve)
+
+    event_id = printed_id(site.run(send))
+    eventually("the attempt shows", lambda: "cannot connect" in site.run(show, ID=event_id))
+    with start_service():
+        site.run(replay, ID=event_id)
+        wait_until_listed("push", "delivered")
+
+    # The provider has another secret than the gateway.
+    ping = github_headers("1", b"{}", event="ping", secret=SECRET)
+    assert post_over_tls(site, site.gateway.port, "tls/fullchain.pem", "/hooks/gihtub", b"{}", ping) == 404
+    assert post_over_tls(site, site.gateway.port, "tls/fullchain.pem", "/hooks/github", b"{}", ping) == 401
+    assert "1 for paths that are no route's" in site.run(status)
+    wait_until_listed(r"\S+", "rejected")
+    site.variables["GITHUB_WEBHOOK_SECRET"] = SECRET
+    site.serve(serve)
+    with start_service():
+        site.run(replay_rejected)
+        wait_until_listed("ping", "delivered")
+    assert re.findall(r"(?m)^(push|ping) \w+", (site.folder / "python3.log").read_text()) == ["push", "ping"]
+
+
+@runs(
+    "local-development.md",
+    serve="postern serve",
+    send="postern send stripe",
+    show="postern events ID",
+    save="postern events ID --body > invoice.json",
+    send_saved="postern send stripe --payload invoice.json",
+    replay="postern replay ID",
+    replay_dead="postern replay --status dead",
+    check="postern check --route stripe --payload invoice.json",
+)
+def test_a_handler_is_developed_against_a_local_gateway(
+    site: Site,
+    serve: Command,
+    send: Command,
+    show: Command,
+    save: Command,
+    send_saved: Command,
+    replay: Command,
+    replay_dead: Command,
+    check: Command,
+) -> None:
+    service = site.services["new"]
+    service.status, service.reply = 500, b"a bug in the handler"
+    use_test_listeners(site, example_with_service(site, "local-development.md", "[routes.stripe]"))
+    site.serve(serve)
+    first = printed_id(site.run(send))
+    site.wait_for("dead", first)
+    assert "a bug in the handler" in site.run(show, ID=first)
+
+    site.run(save, ID=first)
+    second = printed_id(site.run(send_saved))
+    site.wait_for("dead", second)
+
+    service.status = 200
+    site.run(replay, ID=first)
+    site.wait_for("delivered", first)
+    site.run(replay_dead)
+    site.wait_for("delivered", second)
+    assert "To app: gets the original" in site.run(check)
+    assert [request.body for request in service.received] == [(site.folder / "invoice.json").read_bytes()] * 4
+
+
+# Behind a proxy, and under systemd
+
+SENDER = "127.0.0.2"
+
+
+def post_over_tls(site: Site, port: int, certificate: str, path: str, body: bytes, headers: dict[str, str]) -> int:
+    """Posts from SENDER, which is not the proxy's address. Returns the status."""
+    trust = ssl.create_default_context(cafile=site.folder / certificate)
+    connection = http.client.HTTPSConnection(
+        "127.0.0.1", port, timeout=PATIENCE, source_address=(SENDER, 0), context=trust
+    )
+    with closing(connection):
+        connection.request("POST", path, body, headers)
+        return connection.getresponse().status
+
+
+@pytest.mark.parametrize("proxy", [nginx, caddy])
+@runs("deployment.md", send="postern send github --url https://hooks.example.com", show="postern events ID")
+def test_a_signed_request_passes_a_proxy_whole_and_with_its_senders_address(
+    site: Site, proxy: Proxy, send: Command, show: Command
+) -> None:
+    service, port = site.services["new"], free_port()
+    routes = f"""
+        [routes.github]
+        provider = 'github'
+        secret = '{SECRET}'
+        to = 'app'
+        [upstreams.app]
+        url = '{service.url}'
+    """
+    use_test_listeners(site, config_example("deployment.md", 'trusted_proxies = ["127.0.0.1"]') + routes)
+    site.start()
+    certificate, _ = self_signed(site.folder)
+    site.variables["SSL_CERT_FILE"] = str(certificate)
+    site.stand_ins["hooks.example.com"] = f"127.0.0.1:{port}"
+
+    largest = bytes(range(256)) * (25 * 2**20 // 256)
+    path = "/hooks/github?a=b%2Fc+d"
+    claims = {"X-Forwarded-For": "192.0.2.1", "X-Real-IP": "192.0.2.1", "Forwarded": "for=192.0.2.1"}
+    headers = github_headers("1", largest) | claims | {"with_underscore": "kept"}
+    with proxy(site.folder, port, site.gateway.port):
+        assert post_over_tls(site, port, certificate.name, path, largest, headers) == 200
+        [event_id] = site.ids()
+        site.wait_for("delivered", event_id)
+        [request] = service.received
+        site.wait_for("delivered", printed_id(site.run(send)))
+
+    assert hashlib.sha256(request.body).digest() == hashlib.sha256(largest).digest()
+    assert request.path == "/?a=b%2Fc+d"
+    assert request.headers["x-hub-signature-256"] == headers["X-Hub-Signature-256"]
+    assert request.headers["with_underscore"] == "kept"
+    assert request.headers["x-forwarded-for"] == request.headers["x-real-ip"] == SENDER
+    assert "forwarded" not in request.headers
+    assert re.search(rf"(?m)^Received .* from {SENDER}$", site.run(show, ID=event_id))
+
+
+OPERATORS_SHELL = (
+    "sudo sh -ac '. /etc/postern/environment; cd /var/backups/postern;"
+    " POSTERN_CONFIG=/etc/postern/gateway.toml HISTFILE= runuser --pty -u postern -- bash'"
+)
+
+
+def stay_the_same_user(site: Site) -> None:
+    """Puts the binary in the shell's PATH, with a `sudo` and a `runuser` that only run their command."""
+    programs = site.folder / "bin"
+    programs.mkdir()
+    (programs / "postern").symlink_to(binary())
+    for name, script in {"sudo": 'exec "$@"', "runuser": 'shift 4; exec "$@"'}.items():
+        (programs / name).write_text(f"#!/bin/sh\n{script}\n")
+        (programs / name).chmod(0o755)
+    site.variables["PATH"] = f"{programs}:{os.environ['PATH']}"
+
+
+@pytest.mark.parametrize("secrets_in", ["environment", "credentials"])
+@runs(
+    "deployment.md",
+    shell=OPERATORS_SHELL,
+    status="postern status",
+    replay="postern replay --status dead",
+    export="postern export backup.jsonl",
+)
+def test_the_operators_shell_has_the_units_config_and_secrets(
+    site: Site, secrets_in: str, shell: Command, status: Command, replay: Command, export: Command
+) -> None:
+    secrets = {"admin-token": TOKEN, "github": "a $ecret & more"}
+    variables = {"admin-token": "POSTERN_ADMIN_TOKEN", "github": "GITHUB_WEBHOOK_SECRET"}
+    shipped = (ROOT / "deploy/systemd/gateway.toml").read_text()
+    # Without its [server], which would order a certificate.
+    config = f"[server]\nlisten = {site.gateway.port}\n[admin]\nlisten = {site.gateway.admin_port}"
+    config += shipped.partition("[admin]")[2]
+    config = config.replace("/var/lib/postern", "data").replace("http://127.0.0.1:3000", site.services["new"].url)
+    environment = {}
+    for name, secret in secrets.items():
+        if secrets_in == "environment":
+            environment[variables[name]] = secret
+        else:
+            (site.folder / name).write_text(secret + "\n")
+            config = config.replace(f'env = "{variables[name]}"', f'file = "{site.folder / name}"')
+    (site.folder / "gateway.toml").write_text(config)
+    (site.folder / "environment").write_text("".join(f"{name}='{value}'\n" for name, value in environment.items()))
+    site.gateway.start(env=environment)
+
+    site.call("POST", "upstreams/app/pause")
+    reply = site.gateway.post("/hooks/github", b"{}", github_headers("1", b"{}", secret=secrets["github"]))
+    event_id = reply.json()["id"]
+    site.call("POST", f"events/{event_id}/cancel")
+    site.call("POST", "upstreams/app/resume")
+    if environment:
+        assert "the environment variable POSTERN_ADMIN_TOKEN is not set" in site.run(status, code=1)
+
+    stay_the_same_user(site)
+    (site.folder / "backups").mkdir()
+    site.stand_ins = {"/etc/postern": str(site.folder), "/var/backups/postern": str(site.folder / "backups")}
+    typed = [status.line, replay.line, export.line, "postern send github"]
+    (site.folder / "typed").write_text(" && ".join(typed))
+    assert "ready" in site.run(shell, "< typed")
+    site.commands_run |= {status, replay, export}
+    site.wait_for("delivered", event_id)
+    assert event_id in (site.folder / "backups/backup.jsonl").read_text()
+
+
+def test_systemd_accepts_the_example_of_credentials(tmp_path: Path) -> None:
+    unit = tmp_path / "postern.service"
+    text = (ROOT / "deploy/systemd/postern.service").read_text().replace("/usr/local/bin/postern", str(binary()))
+    unit.write_text(text + code_block("deployment.md", "ini", "LoadCredential"))
+    verified = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True, check=True)
+    # A misspelt setting is only a warning.
+    assert unit.name not in verified.stderr
+
+
+@runs("admin.md", status="postern status --admin-url http://127.0.0.1:8081")
+def test_a_token_and_an_address_are_enough_without_the_config(site: Site, status: Command) -> None:
+    site.start(stripe_route())
+    (site.folder / "gateway.toml").unlink()
+    site.variables["POSTERN_ADMIN_TOKEN"] = TOKEN
+    assert "ready" in site.run(status)
 
 
 # Providers and schemes
@@ -723,6 +1012,18 @@ def test_a_journal_is_moved_to_postgres(site: Site, postgres: Postgres, export: 
     assert_the_backlog_came_along(site)
 
 
+@runs("upgrading.md", export="postern export backup.jsonl", check="postern check", status="postern status")
+def test_a_gateway_is_upgraded_with_its_backlog(site: Site, export: Command, check: Command, status: Command) -> None:
+    site.gateway.program = previous_binary()
+    journal_with_a_backlog(site)
+    site.run(export, program=previous_binary())
+    assert "The config is valid" in site.run(check)
+    site.gateway.program = binary()
+    site.start()
+    assert re.search(r"ready.*billing +paused +2 ", site.run(status), re.DOTALL)
+    assert_the_backlog_came_along(site)
+
+
 @on_both_journals
 @runs("upgrading.md", export="postern export backup.jsonl")
 def test_the_backup_from_before_an_upgrade_can_be_restored(site: Site, postgres: Postgres, export: Command) -> None:
@@ -930,17 +1231,25 @@ CUSTOMER = """--where '.data.object.customer == "cus_123"'"""
     find=f"postern events {CUSTOMER}",
     count=f"postern erase {CUSTOMER} --dry-run",
     erase=f"postern erase {CUSTOMER}",
+    search="""postern events --search '"cus_123"'""",
+    erase_one="postern erase ID",
 )
-def test_a_customer_is_found_and_erased(site: Site, find: Command, count: Command, erase: Command) -> None:
+def test_a_customer_is_found_and_erased(
+    site: Site, find: Command, count: Command, erase: Command, search: Command, erase_one: Command
+) -> None:
     site.start(stripe_route())
     theirs = {site.send("a", data={"object": {"customer": "cus_123"}}) for _ in ["original", "duplicate"]}
-    kept = {site.send("b", data={"object": {"customer": "cus_456"}}), site.send("c", data="the expression fails")}
+    kept = {site.send("b", data={"object": {"customer": "cus_1234"}}), site.send("c", data="the expression fails")}
+    missed = site.send("d", type="customer.updated", data={"object": {"id": "cus_123"}})
     assert set(re.findall(r"(?m)^(\w+) .* stripe ", site.run(find))) == theirs
-    assert "2 events" in site.run(count)
-    assert site.ids() == theirs | kept
+    assert re.search("2 events.*could not judge 1", site.run(count), re.DOTALL)
+    assert site.ids() == theirs | kept | {missed}
     site.run(erase)
+    assert re.findall(r"(?m)^(\w+) .* stripe ", site.run(search)) == [missed]
+    site.run(erase_one, ID=missed)
     assert site.ids() == kept
-    assert b"cus_123" not in site.gateway.api("GET", "export").body
+    export = site.gateway.api("GET", "export").body
+    assert not re.search(rb"cus_123\b", export)
 
 
 @on_both_journals
