@@ -13,7 +13,7 @@
 //! | `tenant` | Each tenant's secrets, and its turn at an upstream |
 //! | `route`, `upstream` | Checked settings, and the decision from a request to its deliveries |
 //! | `journal` | Storage, embedded or on PostgreSQL |
-//! | `provider`, `rules` | Signatures and handshakes; schemas, filters and transforms |
+//! | `provider`, `rules`, `trace` | Signatures and handshakes; schemas, filters and transforms; OpenTelemetry |
 //! | `net` | Listeners, TLS and the HTTP client |
 //! | `event`, `json`, `log`, `metrics`, `secret`, `text`, `token`, `units`, `wording` | Shared types and small tools |
 
@@ -39,6 +39,7 @@ mod secret;
 mod tenant;
 mod text;
 mod token;
+mod trace;
 mod units;
 mod upstream;
 mod wording;

@@ -31,6 +31,8 @@ pub struct Metrics {
     pub damaged_records: IntCounter,
     pub connections: IntGauge,
     pub reloads: IntCounterVec,
+    pub exported_spans: IntCounter,
+    pub dropped_spans: IntCounter,
 }
 
 /// Names, labels and buckets are constants, so an error here is a bug that any test would meet.
@@ -68,7 +70,14 @@ impl Metrics {
         ["applied", "refused"]
             .iter()
             .for_each(|outcome| reloads.with_label_values(&[outcome]).reset());
+        let spans = counter(
+            "postern_spans_total",
+            "Spans of traces, by outcome: exported or dropped.",
+            &["outcome"],
+        );
         Self {
+            exported_spans: spans.with_label_values(&["exported"]),
+            dropped_spans: spans.with_label_values(&["dropped"]),
             requests: counter(
                 "postern_requests_total",
                 "Requests to the public listener, by outcome.",

@@ -5,7 +5,7 @@ WORKDIR /source
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/source/target \
-    cargo install --locked --profile dist --path . --root /built
+    cargo install --locked --profile dist --features full --path . --root /built
 
 FROM debian:bookworm-slim
 # The system's authorities vouch for upstreams, key servers and the ACME directory.

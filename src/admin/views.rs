@@ -14,6 +14,7 @@ use crate::{
     provider::is_sealed,
     route::{Route, is_credential},
     secret::{self, MASK},
+    trace::TRACER,
 };
 
 fn shown(text: &str) -> String {
@@ -46,6 +47,9 @@ pub struct EventView {
     body_size: u64,
     /// False once `keep_body` has removed it.
     has_body: bool,
+    /// Its OpenTelemetry trace. Absent unless `[tracing]` samples it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace_id: Option<String>,
     deliveries: Vec<DeliveryView>,
     #[serde(flatten)]
     request: RequestView,
@@ -158,6 +162,9 @@ impl EventView {
                 position: None,
             }),
             has_body: event.body_kept != BodyKept::NoLonger,
+            trace_id: TRACER
+                .sampled(event.id)
+                .map(|context| hex::encode(context.trace)),
             kind: event.kind.as_deref().map(Into::into),
             provider_id: event.provider_id.as_deref().map(shown),
             status: event.status(),

@@ -131,6 +131,7 @@ fn describe(event: &Value) -> String {
         ),
         ("Verified", cell(&event["verified"])),
         ("Secret", describe_secret(&event["secret"])),
+        ("Trace", cell(&event["trace_id"])),
         (
             "Body",
             format_size(event["body_size"].as_u64().unwrap_or(0))

@@ -4,6 +4,8 @@
 //! finds whatever start-up would. It blocks: call it off the runtime.
 
 mod addresses;
+mod broker;
+mod broker_url;
 mod files;
 mod fixed;
 mod hint;
@@ -20,6 +22,7 @@ mod server;
 mod signed_url;
 mod targets;
 mod tokens;
+mod tracing;
 mod upstream;
 mod values;
 
@@ -40,6 +43,7 @@ use crate::{
     rules::SchemaLoader,
     secret::Secrets,
     token::CONSUMER_API,
+    trace,
     upstream::Upstreams,
 };
 
@@ -49,6 +53,7 @@ const SECTIONS: &[&str] = &[
     "journal",
     "log",
     "alerts",
+    "tracing",
     "providers",
     "routes",
     "upstreams",
@@ -60,6 +65,7 @@ pub struct Config {
     pub journal: JournalSettings,
     pub log: Log,
     pub alerts: Option<Arc<Alerts>>,
+    pub tracing: Option<Arc<trace::Settings>>,
     pub routes: Routes,
     pub upstreams: Upstreams,
     /// Those that are fetched.
@@ -133,6 +139,7 @@ impl Config {
             }
         }
         let alerts = sections::read_alerts(root).map(Arc::new);
+        let tracing = tracing::read(root).map(Arc::new);
         let mut secrets = context.secrets.take();
         for name in routes.keys().chain(upstreams.keys()) {
             secrets.note_name(name);
@@ -141,6 +148,7 @@ impl Config {
             log: Log::read(root),
             address_lists: context.address_lists.take(),
             alerts,
+            tracing,
             secrets,
             server,
             admin,

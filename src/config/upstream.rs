@@ -6,6 +6,8 @@ use http::header;
 use secrecy::{ExposeSecret, SecretString};
 
 use super::{
+    broker,
+    broker_url::Kind,
     outgoing,
     reader::{Node, Section},
     tokens,
@@ -15,6 +17,7 @@ use crate::{
     provider::{self, Credentials, Provider},
     upstream::{
         Backoff, Breaker, Destination, ProviderSignature, Pull, Retry, SignedUrl, Upstream,
+        broker::Protocol,
     },
 };
 
@@ -40,6 +43,13 @@ const KEYS: &[&str] = &[
     "oauth2",
     "token",
     "quiet_after",
+    "topic",
+    "exchange",
+    "username",
+    "password",
+    "credentials",
+    "sasl",
+    "aws",
 ];
 /// The keys that say how the gateway calls an upstream.
 const ABOUT_CALLING: [&str; 9] = [
@@ -85,12 +95,16 @@ pub fn read(name: &Arc<str>, node: &Node<'_>) -> Option<Upstream> {
     let is_pulled = destination
         .as_ref()
         .is_some_and(|known| known.pull().is_some());
-    // A loan takes no connection, and consumers take many at once.
-    let (usual_concurrency, max_concurrency) = if is_pulled {
-        (10_000, 100_000)
-    } else {
-        (32, 4096)
+    let (usual_concurrency, max_concurrency) = match &destination {
+        // A loan takes no connection, and consumers take many at once.
+        Some(Destination::Pull(_)) => (10_000, 100_000),
+        // These share one connection.
+        Some(Destination::Broker(broker)) if !matches!(broker.protocol, Protocol::Sqs(_)) => {
+            (128, 4096)
+        }
+        _ => (32, 4096),
     };
+    let is_broker = matches!(destination, Some(Destination::Broker(_)));
     let upstream = Upstream {
         name: name.clone(),
         timeout: section
@@ -114,10 +128,13 @@ pub fn read(name: &Arc<str>, node: &Node<'_>) -> Option<Upstream> {
         oauth2: section.read("oauth2", |node| outgoing::read_oauth2(node, &way)),
         destination: destination?,
     };
-    if is_pulled && upstream.signed_url == Some(SignedUrl::Upstream) {
+    if (is_pulled || is_broker) && upstream.signed_url == Some(SignedUrl::Upstream) {
         section.report(
             "signed_url",
-            "a `pull:` upstream has no URL of its own",
+            match is_pulled {
+                true => "a `pull:` upstream has no URL of its own",
+                false => "a broker has no URL that its consumers are called at",
+            },
             "give the URL that the service checks",
         );
     }
@@ -163,6 +180,25 @@ fn read_destination(section: &Section<'_>, way: Way) -> Option<Destination> {
         "add url = \"http://127.0.0.1:3000/webhooks\", or \"stdout:\" to try things out",
     )?;
     let url = node.secret_url()?;
+    if let Some(kind) = Kind::of(url.expose_secret()) {
+        let broker = broker::read(
+            section,
+            &node,
+            kind,
+            url.expose_secret(),
+            Dialer { way, trust },
+        )?;
+        return Some(Destination::Broker(Arc::new(broker)));
+    }
+    for key in broker::KEYS {
+        if section.get(key).is_some() {
+            section.report(
+                key,
+                "this is for an upstream whose `url` names a broker",
+                "leave it out; for SQS, put `sqs:` before the queue's URL",
+            );
+        }
+    }
     let word = url.expose_secret().trim().trim_end_matches([':', '/']);
     if word.eq_ignore_ascii_case("pull") {
         return read_pull(section).map(Destination::Pull);

@@ -78,6 +78,19 @@ impl<'a> Node<'a> {
             .or_else(|| self.error("this number is not allowed", wanted()))
     }
 
+    /// From 0 to 1.
+    pub fn share(&self) -> Option<f64> {
+        let share = self.spelled()?.parse().ok();
+        share
+            .filter(|share| (0.0..=1.0).contains(share))
+            .or_else(|| {
+                self.error(
+                    "this number is not allowed",
+                    "give a share from 0 to 1, such as 0.1",
+                )
+            })
+    }
+
     pub fn choice<T: Copy>(&self, choices: &[(&'static str, T)]) -> Option<T> {
         let word = self.text()?.trim();
         let found = choices

@@ -12,6 +12,7 @@ use super::{
     lane::{Lane, Ticket, describe},
     retry,
     sink::{self, Outcome, Report},
+    spans,
     transcript::Transcript,
 };
 use crate::{
@@ -122,16 +123,15 @@ pub async fn send(
 ) -> (Attempt, Report) {
     let started_at = Timestamp::now();
     let started = Instant::now();
-    let report = sink::send(upstream, envelope, awaited_for).await;
+    let report = sink::send(upstream, &lane.link, job, envelope, awaited_for).await;
     let took = started.elapsed();
     lane.meters.attempt_seconds.observe(took.as_secs_f64());
     if report.was_resent {
         lane.meters.resent.inc();
     }
-    (
-        record_of(lane, job, route, &report, started_at, took),
-        report,
-    )
+    let attempt = record_of(lane, job, route, &report, started_at, took);
+    spans::record(job, upstream, &attempt, &report.outcome, took);
+    (attempt, report)
 }
 
 pub fn record_of(

@@ -21,7 +21,7 @@ use super::{
     retry::{self, Purpose},
     seats::Seats,
     settings::Settings,
-    sink::{Blame, Outcome},
+    sink::{Blame, Link, Outcome},
 };
 use crate::{
     event::{Attempt, Timestamp},
@@ -59,6 +59,7 @@ pub struct Lane {
     /// Cancelled if an attempt's task panics, which would leave its delivery leased for ever.
     pub broken: CancellationToken,
     pub desk: Desk,
+    pub link: Link,
     pub replies: ReplyBudget,
     awaited_left: Notify,
     bodies: Semaphore,
@@ -179,6 +180,7 @@ impl Lane {
             freed: Notify::new(),
             broken: CancellationToken::new(),
             desk: Desk::default(),
+            link: Link::default(),
             replies: ReplyBudget::new(REPLY_BUDGET),
             awaited_left: Notify::new(),
             bodies: Semaphore::new(BODY_BUDGET_KIB as usize),

@@ -17,6 +17,7 @@ mod seats;
 mod settings;
 mod share;
 mod sink;
+mod spans;
 mod transcript;
 mod wait;
 
@@ -158,6 +159,9 @@ impl Dispatcher {
                 if let Destination::Http(pool) = &upstream.destination {
                     pool.tidy();
                 }
+            }
+            for lane in self.lanes.lock().values() {
+                lane.link.tidy();
             }
         }
     }

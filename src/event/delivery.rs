@@ -31,6 +31,8 @@ pub struct Delivery {
     /// Its number in a split batch; 0 otherwise.
     pub part: u32,
     pub is_split: bool,
+    /// The type of its item in a batch, if that is not the event's type.
+    pub item_kind: Option<Arc<str>>,
     /// An earlier delivery of the event takes the same part to the same upstream.
     pub repeats_part: bool,
     pub body: Body,
@@ -158,6 +160,7 @@ pub struct Plan {
     pub entry: Entry,
     pub part: u32,
     pub is_split: bool,
+    pub item_kind: Option<Arc<str>>,
     pub body: Option<Bytes>,
     pub is_carried: bool,
     pub dropped_headers: Option<Arc<str>>,
@@ -178,6 +181,7 @@ impl Delivery {
             entry: plan.entry.clone(),
             part: plan.part,
             is_split: plan.is_split,
+            item_kind: plan.item_kind.clone(),
             repeats_part: false,
             body: Body::Original,
             is_carried: plan.is_carried,
@@ -250,8 +254,11 @@ impl Delivery {
             Some(attempt) => ATTEMPT_OVERHEAD + attempt.text_size(),
             None => 0,
         };
-        fixed_size(&self.upstream, &self.entry, self.dropped_headers.as_deref())
-            + (reason + attempt + size_of_extras(self.awaited.is_some(), self.turn)) as u64
+        fixed_size(
+            &self.upstream,
+            &self.entry,
+            [&self.dropped_headers, &self.item_kind],
+        ) + (reason + attempt + size_of_extras(self.awaited.is_some(), self.turn)) as u64
     }
 
     pub fn records_size(&self) -> u64 {
@@ -263,18 +270,25 @@ fn size_of_extras(is_awaited: bool, turn: u64) -> usize {
     AWAITED_OVERHEAD * usize::from(is_awaited) + TURN_OVERHEAD * usize::from(turn > 0)
 }
 
-fn fixed_size(upstream: &str, entry: &Entry, dropped_headers: Option<&str>) -> u64 {
-    let dropped = dropped_headers.map_or(0, |names| names.len() + 4);
+fn fixed_size(upstream: &str, entry: &Entry, optional_texts: [&Option<Arc<str>>; 2]) -> u64 {
+    let texts: usize = optional_texts
+        .into_iter()
+        .flatten()
+        .map(|text| text.len() + 4)
+        .sum();
     let name = entry.name().map_or(0, |name| name.len());
-    (DELIVERY_OVERHEAD + upstream.len() + name + dropped) as u64
+    (DELIVERY_OVERHEAD + upstream.len() + name + texts) as u64
 }
 
 impl Plan {
     /// The [`Delivery::state_size`] that it starts with.
     pub fn state_size(&self) -> u64 {
         let reason = self.failure.as_ref().map_or(0, |reason| reason.len());
-        fixed_size(&self.upstream, &self.entry, self.dropped_headers.as_deref())
-            + (reason + size_of_extras(self.awaited.is_some(), self.turn)) as u64
+        fixed_size(
+            &self.upstream,
+            &self.entry,
+            [&self.dropped_headers, &self.item_kind],
+        ) + (reason + size_of_extras(self.awaited.is_some(), self.turn)) as u64
     }
 }
 

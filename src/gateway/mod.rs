@@ -42,9 +42,12 @@ use crate::{
     operations::{self, Operations},
     route::EntryHistories,
     tenant::Tenants,
+    trace::{self, TRACER},
 };
 
 const ADMIN_CONNECTIONS: usize = 128;
+/// A collector that is down delays a stop by no more than this.
+const TIME_FOR_LAST_SPANS: Duration = Duration::from_secs(2);
 
 /// Taken over before anything slow, since a SIGHUP would otherwise end the process.
 pub struct Signals {
@@ -101,6 +104,7 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
     let config = Arc::new(config);
     reload::mask_secrets(&config, &[])?;
     reload::log_warnings(&config);
+    TRACER.configure(config.tracing.clone());
     let max_connections = connection_limit(&config);
     // An upgrade may take long, and is safe to interrupt.
     let journal = tokio::select! {
@@ -239,6 +243,12 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         ),
     );
 
+    let (mut exporting, stop_exporting) = (Tasks::default(), CancellationToken::new());
+    exporting.spawn(
+        "exporting spans",
+        trace::export(operations.node, stop_exporting.clone()),
+    );
+
     let reloader = Reloader {
         file: file.to_owned(),
         started_with: config.fixed(),
@@ -256,6 +266,7 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
             () = stop_signal(&mut terminate, &mut interrupt) => break None,
             Some(name) = draining.first_to_end() => break Some(name),
             Some(name) = background.first_to_end() => break Some(name),
+            Some(name) = exporting.first_to_end() => break Some(name),
             () = journal.failed() => break Some("the journal's writer"),
             _ = hang_up.recv() => {
                 // The log has the result, and nobody else is waiting for it.
@@ -290,11 +301,13 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         }
     }
     drop((draining, background));
+    stop_exporting.cancel();
     // While it runs, a secret's use is stored only once a minute.
     let mut nothing_stored = operations::StoredUses::default();
     let last_uses = operations.share_secret_uses(&mut nothing_stored);
     let _ = tokio::time::timeout(Duration::from_millis(500), last_uses).await;
     let _ = tokio::time::timeout(Duration::from_secs(4), journal.close()).await;
+    let _ = tokio::time::timeout(TIME_FOR_LAST_SPANS, exporting.first_to_end()).await;
     failed.map_or(Ok(()), |name| {
         Err(format!(
             "{name} stopped unexpectedly, so the gateway has stopped too; \

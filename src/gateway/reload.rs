@@ -14,6 +14,7 @@ use crate::{
     operations::{self, Operations},
     secret,
     token::Token,
+    trace::TRACER,
 };
 
 /// The config's tokens. If none opens the API, also the one kept beside the journal, which is made on first need.
@@ -122,6 +123,7 @@ impl Reloader {
             }
         }
         self.operations.note_entries(&config.routes);
+        TRACER.configure(config.tracing.clone());
         // Lanes first: they must know a route before its first event can reach them.
         self.delivery_settings
             .send_replace(settings::for_delivery(&config));

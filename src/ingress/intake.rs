@@ -9,6 +9,7 @@ use tokio::{
 };
 
 use super::{
+    arrival_span::ArrivalSpan,
     decision::{Arrival, Decision, Declined, is_large, refuse_encoding},
     gate::Gate,
     reply::{self, Outcome, Refusal, Response},
@@ -96,6 +97,20 @@ impl Intake {
     }
 
     pub async fn take(
+        &self,
+        gate: &Arc<Gate>,
+        request: Request,
+        entrance: Entrance,
+    ) -> Result<(Outcome, Response), Refusal> {
+        let span = ArrivalSpan::begin(entrance.id, &request, entrance.started);
+        let result = self.admit(gate, request, entrance).await;
+        if let Some(span) = span {
+            span.end(&gate.route.name, &result);
+        }
+        result
+    }
+
+    async fn admit(
         &self,
         gate: &Arc<Gate>,
         request: Request,

@@ -3,6 +3,7 @@
 //! The cheap refusals come first, and the body is capped before anything reads it. The route's
 //! rate limit comes after verification, so that forged traffic cannot use it up.
 
+mod arrival_span;
 mod body;
 mod decision;
 mod gate;

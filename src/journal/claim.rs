@@ -44,6 +44,7 @@ pub struct Job {
     pub event: EventId,
     pub route: Arc<str>,
     pub tenant: Option<Arc<str>>,
+    pub(super) event_kind: Option<Arc<str>>,
     pub verified: bool,
     pub is_unsigned: bool,
     pub received_at: Timestamp,
@@ -145,6 +146,7 @@ impl Job {
             route: event.route.clone(),
             tenant: event.tenant.clone(),
             may_lose_body: event.body_kept != BodyKept::ForRetention,
+            event_kind: event.kind.clone(),
             verified: event.verified,
             is_unsigned: event.is_unsigned,
             received_at: event.received_at,
@@ -161,6 +163,18 @@ impl Job {
             event: self.event,
             number: self.delivery.number,
         }
+    }
+
+    /// The type of its item in a batch, or else of its event.
+    pub fn kind(&self) -> Option<&str> {
+        self.delivery
+            .item_kind
+            .as_deref()
+            .or(self.event_kind.as_deref())
+    }
+
+    pub fn lease_token(&self) -> i64 {
+        self.lease.token
     }
 
     /// The bytes of body that are sent.

@@ -57,6 +57,18 @@ impl Dialer {
         };
         secure_if_https(stream, server, &self.trust).await
     }
+
+    /// To the first of `servers` that can be reached.
+    #[cfg(any(feature = "amqp", feature = "redis"))]
+    pub async fn open_any(&self, servers: &[Endpoint]) -> Result<Box<dyn Stream>, String> {
+        let (last, others) = servers.split_last().ok_or("there is no server")?;
+        for server in others {
+            if let Ok(Ok(stream)) = timeout(PATIENCE_PER_ADDRESS, self.open(server)).await {
+                return Ok(stream);
+            }
+        }
+        self.open(last).await
+    }
 }
 
 async fn connect_to_socket(path: &Path) -> Result<Box<dyn Stream>, String> {

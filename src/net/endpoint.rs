@@ -76,7 +76,7 @@ impl Endpoint {
     }
 
     /// The host and the port, even if that is the usual one.
-    pub(super) fn address(&self) -> String {
+    pub fn address(&self) -> String {
         match self.host.contains(':') {
             true => format!("[{}]:{}", self.host, self.port),
             false => format!("{}:{}", self.host, self.port),

@@ -1,6 +1,12 @@
 //! Sockets, TLS and HTTP connections in both directions. Knows nothing of routes or events.
 
 mod address;
+#[cfg(feature = "amqp")]
+pub mod amqp;
+#[cfg(feature = "sqs")]
+pub mod aws;
+#[cfg(any(feature = "kafka", feature = "nats", feature = "sqs"))]
+mod blocking;
 mod budget;
 mod certificates;
 mod chain;
@@ -22,6 +28,8 @@ mod verifier;
 mod watched;
 
 pub use address::{FetchedNetworks, Networks, client_address};
+#[cfg(any(feature = "kafka", feature = "nats", feature = "sqs"))]
+pub use blocking::allowing_blocking;
 pub use budget::{ReplyBudget, ReplyMemory};
 pub use certificates::{ACME_PROTOCOL, CertificateStore, ClientRule, KeyPair, validity};
 pub use client::{Patience, Pool, Progress, USER_AGENT};

@@ -365,6 +365,7 @@ impl Mover<'_> {
             entry: target.entry(),
             part: delivery.part,
             is_split: is_part,
+            item_kind: delivery.item_kind.clone(),
             is_carried: true,
             body: Some(body.clone()),
             order_key: self.order_key(delivery, is_part.then_some(body), target)?,

@@ -196,6 +196,9 @@ impl<'a> Examination<'a> {
             };
             plans.extend(rules::plan(target, &subject, kind, types, filters));
         }
+        for plan in &mut plans {
+            plan.item_kind = label(plan.item_kind.as_deref());
+        }
         for failure in plans.iter_mut().filter_map(|plan| plan.failure.as_mut()) {
             let credentials = credentials_among(Some(self.route), &self.request.headers);
             *failure = secret::mask_along_with(failure, credentials).into();

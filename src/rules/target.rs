@@ -186,14 +186,15 @@ pub fn plan(
         if typed && !planner.wants(kind) {
             return None;
         }
-        planner.part(
-            part as u32,
-            Input {
-                subject,
-                item: Some(item),
-                kind,
-            },
-        )
+        let input = Input {
+            subject,
+            item: Some(item),
+            kind,
+        };
+        Some(Plan {
+            item_kind: kind.filter(|_| kind != whole.kind).map(Arc::from),
+            ..planner.part(part as u32, input)?
+        })
     });
     plans.collect()
 }

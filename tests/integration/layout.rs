@@ -18,7 +18,7 @@ const LEVELS: [&[&str]; 13] = [
     &["tenant"],
     &["route", "upstream"],
     &["journal"],
-    &["provider", "rules"],
+    &["provider", "rules", "trace"],
     &["net"],
     &["event"],
     &["json", "log", "metrics", "token"],

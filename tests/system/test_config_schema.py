@@ -17,6 +17,12 @@ SCHEMA = json.loads((ROOT / "docs/gateway.schema.json").read_text())
 VALIDATOR = Draft202012Validator(SCHEMA)
 PRESETS = sorted((ROOT / "providers").glob("*.toml"))
 ADDRESS_KEYS = {"allow_ips", "deny_ips", "trusted_proxies"}
+BROKER_URLS = {
+    ("username",): "nats://localhost",
+    ("password",): "nats://localhost",
+    ("credentials",): "nats://localhost",
+    ("aws",): "sqs:http://localhost/1/x",
+}
 MINIMAL = "[upstreams.x]\nurl = 'stdout:'\n[routes.x]\nprovider = 'Stripe'\nsecret = 's'\nto = 'x'\n"
 
 # Some keys are read only beside others. Every name that a user chooses is `x`.
@@ -76,6 +82,8 @@ def test_each_table_has_the_keys_that_the_binary_knows(tmp_path: Path, path: tup
     config = table = tomllib.loads(SURROUNDINGS)
     if path[:3] == ("upstreams", "x", "token"):
         config["upstreams"]["x"] = {"url": "pull:"}
+    elif path[:2] == ("upstreams", "x") and path[2:3] in BROKER_URLS:
+        config["upstreams"]["x"] = {"url": BROKER_URLS[path[2:3]]}
     for key in path:
         if not isinstance(table.get(key), dict):
             table[key] = {}

@@ -14,6 +14,7 @@ use crate::{
         retry::{self, Purpose},
         settings::Settings,
         sink::{Blame, Outcome, Report},
+        spans,
     },
     event::Timestamp,
     journal::{self, Job, LoanId, Next},
@@ -125,6 +126,7 @@ async fn end_loan(
     if stands {
         lane.meters.attempt_seconds.observe(took.as_secs_f64());
         lane.note(upstream, job, &attempt, &outcome);
+        spans::record(job, upstream, &attempt, &outcome, took);
         attempt::report(lane, job, Some(&attempt), &next);
     }
     Ok(stands)

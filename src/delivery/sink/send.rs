@@ -3,18 +3,22 @@
 use std::time::Duration;
 
 use super::{
+    broker::{BrokerSink, Link},
     http::HttpSink,
     interface::{Report, Sink},
     stdout::StdoutSink,
 };
 use crate::{
     delivery::envelope::Envelope,
+    journal::Job,
     upstream::{Destination, Upstream},
 };
 
 /// With `awaited_for`, a sender waits that much longer for the reply.
 pub async fn send(
     upstream: &Upstream,
+    link: &Link,
+    job: &Job,
     envelope: Envelope,
     awaited_for: Option<Duration>,
 ) -> Report {
@@ -31,7 +35,10 @@ pub async fn send(
         }
         // Boxed, so that the usual attempt's task stays small.
         Destination::Stdout => Box::pin(StdoutSink.send(envelope, timeout)).await,
-
+        Destination::Broker(broker) => {
+            let sink = BrokerSink { broker, link, job };
+            Box::pin(sink.send(envelope, timeout)).await
+        }
         Destination::Pull(_) => Report::unreachable("nothing is sent to a `pull:` upstream"),
     }
 }

@@ -220,6 +220,7 @@ impl Draft {
             }
             delivery.entry = plan.entry.clone();
             delivery.is_split = plan.is_split;
+            delivery.item_kind = plan.item_kind.clone();
             delivery.priority = priority;
             delivery.body = *body;
             if let Some(record) = &plan.body {

@@ -184,6 +184,7 @@ impl Delivery {
             turn: 0,
             is_carried: false,
             dropped_headers: None,
+            item_kind: None,
             number,
             state: self.state(),
             upstream: self.upstream,

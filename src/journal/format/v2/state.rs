@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Room for optional fields, each a tag and its bytes. Without any it takes one byte. The tag 2 is
-/// kept for a trace.
+/// not in use.
 type Extras = Vec<(u8, Bytes)>;
 
 const TENANT: u8 = 1;
@@ -30,6 +30,8 @@ const AWAITED_THEN_DEAD: u8 = 9;
 const AWAITED_THEN_RETRIED: u8 = 10;
 const BODY_UNTIL_DELIVERED: u8 = 11;
 const BODY_DROPPED: u8 = 12;
+/// Text.
+const ITEM_TYPE: u8 = 13;
 
 fn flag(tag: u8, is_set: bool) -> Extras {
     match is_set {
@@ -285,6 +287,9 @@ impl From<&event::Delivery> for Delivery {
         if let Some(names) = &delivery.dropped_headers {
             extras.push((DROPPED_HEADERS, Bytes::copy_from_slice(names.as_bytes())));
         }
+        if let Some(kind) = &delivery.item_kind {
+            extras.push((ITEM_TYPE, Bytes::copy_from_slice(kind.as_bytes())));
+        }
         if let Some(awaited) = delivery.awaited {
             let tag = match awaited {
                 Awaited::ThenDead => AWAITED_THEN_DEAD,
@@ -346,6 +351,7 @@ impl From<Delivery> for event::Delivery {
             },
             part: stored.part,
             is_split: stored.is_split,
+            item_kind: text_of(&stored.extras, ITEM_TYPE),
             repeats_part: stored.repeats_part,
             is_carried: has_flag(&stored.extras, CARRIED_DELIVERY),
             dropped_headers: text_of(&stored.extras, DROPPED_HEADERS),

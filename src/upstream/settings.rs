@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use http::{HeaderName, HeaderValue};
 use secrecy::SecretString;
 
+use super::broker::Broker;
 use crate::{
     net::{Endpoint, Pool, TokenSource},
     provider::Provider,
@@ -40,6 +41,7 @@ pub enum Destination {
     Stdout,
     Http(Box<Pool>),
     Pull(Pull),
+    Broker(Arc<Broker>),
 }
 
 /// Consumers come for the deliveries.
@@ -52,7 +54,7 @@ pub struct Pull {
 impl Destination {
     pub fn endpoint(&self) -> Option<&Endpoint> {
         match self {
-            Self::Stdout | Self::Pull(_) => None,
+            Self::Stdout | Self::Pull(_) | Self::Broker(_) => None,
             Self::Http(pool) => Some(&pool.endpoint),
         }
     }
@@ -60,7 +62,7 @@ impl Destination {
     pub fn pull(&self) -> Option<&Pull> {
         match self {
             Self::Pull(pull) => Some(pull),
-            Self::Stdout | Self::Http(_) => None,
+            Self::Stdout | Self::Http(_) | Self::Broker(_) => None,
         }
     }
 
@@ -70,6 +72,7 @@ impl Destination {
             Self::Stdout => "stdout:".into(),
             Self::Pull(_) => "pull:".into(),
             Self::Http(pool) => pool.endpoint.origin(),
+            Self::Broker(broker) => broker.origin.clone(),
         }
     }
 }

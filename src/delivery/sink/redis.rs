@@ -1,0 +1,127 @@
+//! Redis Streams. A message is delivered when `XADD` has given its entry an ID.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use async_trait::async_trait;
+use redis::{
+    AsyncConnectionConfig, RedisConnectionInfo, RedisError, Script, aio::MultiplexedConnection,
+};
+use secrecy::ExposeSecret;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{
+    message::Message,
+    publisher::{Failure, Published, Publisher},
+};
+use crate::upstream::broker::{Broker, Redis};
+
+const BODY_FIELD: &str = "body";
+const SIZE_SETTING: &str = "proto-max-bulk-len";
+/// A retry within this time adds no second entry. Each entry costs Redis a small key for as long.
+const DEDUPE_WINDOW: Duration = Duration::from_secs(120);
+
+/// Redis does not undo a script that fails halfway. So the marker is first set empty, which shows
+/// that it can be set, and counts only once it holds the entry's ID.
+static ADD_ONCE: LazyLock<Script> = LazyLock::new(|| {
+    Script::new(
+        "local known = redis.call('GET', KEYS[2])
+         if known and known ~= '' then return {known, 1} end
+         redis.call('SET', KEYS[2], '', 'PX', ARGV[1])
+         local id = redis.call('XADD', KEYS[1], '*', unpack(ARGV, 2))
+         redis.call('SET', KEYS[2], id, 'PX', ARGV[1])
+         return {id, 0}",
+    )
+});
+
+struct RedisPublisher {
+    connection: MultiplexedConnection,
+    driver: AbortOnDropHandle<()>,
+    /// Unknown if the user may not read the server's config.
+    max_value: Option<usize>,
+}
+
+pub async fn connect(broker: &Broker, settings: &Redis) -> Result<Arc<dyn Publisher>, String> {
+    let mut info = RedisConnectionInfo::default().set_db(settings.database.into());
+    if let Some(login) = &broker.login {
+        info = info.set_password(login.password.expose_secret());
+        if !login.username.is_empty() {
+            info = info.set_username(&login.username);
+        }
+    }
+    // The attempt has its own deadline.
+    let config = AsyncConnectionConfig::new().set_response_timeout(None);
+    let stream = broker.dialer.open_any(&broker.servers).await?;
+    let (mut connection, driver) = MultiplexedConnection::new_with_config(&info, stream, config)
+        .await
+        .map_err(|error| format!("cannot sign in to {}: {error}", broker.origin))?;
+    let driver = AbortOnDropHandle::new(tokio::spawn(driver));
+    let limits: Option<HashMap<String, usize>> = redis::cmd("CONFIG")
+        .arg(&["GET", SIZE_SETTING])
+        .query_async(&mut connection)
+        .await
+        .ok();
+    Ok(Arc::new(RedisPublisher {
+        connection,
+        driver,
+        max_value: limits.and_then(|mut limits| limits.remove(SIZE_SETTING)),
+    }))
+}
+
+#[async_trait]
+impl Publisher for RedisPublisher {
+    async fn publish(&self, message: Message) -> Published {
+        let (stream, size) = (&message.topic, message.body.len());
+        // Redis would close the connection, and fail the other messages with it.
+        if let Some(most) = self.max_value.filter(|most| size > *most) {
+            let limit = format!("the server's `{SIZE_SETTING}`");
+            return Err(Failure::too_large("the body", size, &limit, most));
+        }
+        let mut call = ADD_ONCE.key(stream);
+        // The braces keep both keys in one slot of a cluster.
+        call.key(format!("{{{stream}}}:postern:{}", message.id))
+            .arg(DEDUPE_WINDOW.as_millis() as u64)
+            .arg(BODY_FIELD)
+            .arg(&message.body[..]);
+        for (name, value) in message.harmless_headers(|name| name == BODY_FIELD) {
+            call.arg(&*name).arg(value.as_bytes());
+        }
+        match call
+            .invoke_async::<(String, bool)>(&mut self.connection.clone())
+            .await
+        {
+            Ok((id, false)) => Ok(format!("stream {stream}, entry {id}")),
+            Ok((id, true)) => Ok(format!(
+                "stream {stream}, entry {id}, from an earlier attempt"
+            )),
+            Err(error) => Err(failure_of(&error, stream, size)),
+        }
+    }
+
+    fn is_open(&self) -> bool {
+        !self.driver.is_finished()
+    }
+}
+
+fn failure_of(error: &RedisError, stream: &str, size: usize) -> Failure {
+    let Some(code) = error.code() else {
+        return Failure::Broken(format!("the connection to Redis failed: {error}"));
+    };
+    let detail = error.detail().unwrap_or_default();
+    if detail.contains("invalid bulk length") {
+        return Failure::Unfit(format!(
+            "the body would take {size} bytes, which is over the server's `{SIZE_SETTING}`"
+        ));
+    }
+    let detail = detail.split(" script: ").next().unwrap_or_default();
+    let why = format!("Redis refused the entry for `{stream}`: {code} {detail}");
+    match code {
+        "WRONGTYPE" | "NOPERM" => Failure::Refused(why),
+        // After a failover the name leads to another server.
+        "READONLY" | "MOVED" | "MASTERDOWN" | "NOAUTH" => Failure::Broken(why),
+        _ => Failure::Unavailable(why),
+    }
+}
