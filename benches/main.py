@@ -13,6 +13,7 @@ from pathlib import Path
 from baseline import baseline, baseline_postgres
 from batches import batches
 from bench import Bench, Row, at_least, file_system, scratch
+from brokers import brokers, tracing
 from consumers import pull, respond
 from disk import disk
 from encryption import encryption
@@ -41,6 +42,8 @@ ALL: list[Callable[[Bench], Iterator[Row]]] = [
     shapes,
     pull,
     respond,
+    brokers,
+    tracing,
     stored,
     waiting,
     disk,

@@ -58,7 +58,7 @@ def prepare(measures: Collection[str]) -> None:
         run("cargo", "install", "--locked", "--root", QHOOK.parents[1], f"qhook@{QHOOK_VERSION}")
     if "POSTERN_BIN" not in os.environ:
         say("Building the release binary")
-        run("cargo", "build", "--release", "--locked")
+        run("cargo", "build", "--release", "--locked", "--features", "full")
     needs_last_release = {"upgrade", "baseline", "baseline_postgres"} & set(measures)
     if needs_last_release and "POSTERN_PREVIOUS_BIN" not in os.environ:
         run(ROOT / "scripts/previous-release", "--release")

@@ -266,3 +266,35 @@ async fn the_checked_in_config_passes_check() {
     assert_eq!(output.code, 0, "{}", output.stderr);
     assert_holds(&output.stderr, "example secret");
 }
+
+#[tokio::test]
+async fn a_broker_needs_a_build_with_its_feature() {
+    let brokers = [
+        (
+            "amqp",
+            cfg!(feature = "amqp"),
+            "'amqps://u:hush-hush@h'\ntopic = 'in'",
+        ),
+        (
+            "kafka",
+            cfg!(feature = "kafka"),
+            "'kafka://h:1,i:2'\ntopic = 'in'",
+        ),
+        ("nats", cfg!(feature = "nats"), "'tls://h'\ntopic = 'in'"),
+        (
+            "redis",
+            cfg!(feature = "redis"),
+            "'redis://h'\ntopic = 'in'",
+        ),
+        ("sqs", cfg!(feature = "sqs"), "'sqs:https://h/1/queue'"),
+    ];
+    for (feature, is_built_in, url) in brokers {
+        let checked = holding(&changed("'stdout:'", url)).run(&["check"]).await;
+        assert_eq!(checked.code == 0, is_built_in, "{}", checked.stderr);
+        assert_eq!(
+            checked.stderr.contains(&format!("--features {feature}")),
+            !is_built_in
+        );
+        assert!(!checked.stderr.contains("hush-hush"));
+    }
+}

@@ -1,6 +1,7 @@
 """What is particular to each broker, and the config of all."""
 
 import asyncio
+import base64
 import json
 import subprocess
 from datetime import UTC, datetime, timedelta
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pytest
-from broker_rig import QUICK, Brokers, config, new_name, new_topic, publishing, read
+from broker_rig import QUICK, Brokers, Publisher, config, new_name, new_topic, publishing, read
 from confluent_kafka import KafkaError
 from service import Service
 
@@ -16,12 +17,21 @@ from harness.brokers import AwsKeys, Nats, Relay, Tansu
 from harness.gateway import PATIENCE, SECRET, binary, eventually, free_port
 
 
+def with_tenants(upstream: str) -> str:
+    key = base64.b64encode(bytes(range(32))).decode()
+    text = config(upstream, more=f"[journal]\nencryption_key = '{key}'")
+    return text.replace(f"secret = '{SECRET}'", "path = '/hooks/{tenant}'\ntenants = true")
+
+
+def path_of_new(gateway: Publisher, tenant: str) -> str:
+    assert gateway.api("PUT", f"routes/github/tenants/{tenant}", {"secrets": [SECRET]}).status in (200, 201)
+    return f"/hooks/{tenant}"
+
+
 def test_a_senders_type_and_tenant_stay_in_their_part_of_the_topic(tmp_path: Path, brokers: Brokers) -> None:
     nats, root = brokers["nats"], new_name()
     nats.create(f"{root}.>")
-    text = config(nats.upstream(f"{root}.{{route}}.{{tenant}}.{{type}}")).replace(
-        "to =", "path = '/hooks/{tenant}'\nto ="
-    )
+    text = with_tenants(nats.upstream(root + ".{route}.{tenant}.{type}"))
     cases = [
         ("acme", "invoice.paid", "acme.invoice.paid"),
         ("acme.invoice", "paid", "acme--2einvoice.paid"),
@@ -31,8 +41,8 @@ def test_a_senders_type_and_tenant_stay_in_their_part_of_the_topic(tmp_path: Pat
     ]
     with publishing(tmp_path, text) as gateway:
         for tenant, kind, _ in cases:
-            gateway.delivered(gateway.send(b"{}", kind=kind, path=f"/hooks/{tenant}"))
-        overlong = gateway.settled(gateway.send(b"{}", kind="x" * 200, path="/hooks/" + "y" * 60))
+            gateway.delivered(gateway.send(b"{}", kind=kind, path=path_of_new(gateway, tenant)))
+        overlong = gateway.settled(gateway.send(b"{}", kind="x" * 200, path=path_of_new(gateway, "y" * 60)))
         assert overlong["status"] == "dead"
         assert "the limit is 249" in overlong["reason"]
 
@@ -61,7 +71,7 @@ def test_a_part_has_its_items_type_after_a_restart_a_move_and_a_replay(tmp_path:
         gateway.launch()
         gateway.run("replay", "--upstream", "old", "--to", "bus", "--move")
         gateway.drained()
-        gateway.run("replay", event)
+        gateway.run("replay", event, "--to", "bus")
         gateway.drained()
 
     messages = nats.read(f"{root}.>")
@@ -184,15 +194,13 @@ def test_rabbitmq_routes_a_persistent_message_through_an_exchange(tmp_path: Path
 
 def test_a_redis_user_needs_only_what_the_manual_lists(tmp_path: Path, brokers: Brokers) -> None:
     redis, topic = brokers["redis"], new_name()
-    rights = ["+evalsha", "+script|load", "+xadd", "+get", f"~{topic}", f"~{{{topic}}}:postern:*"]
+    rights = ["+evalsha", "+script|load", "+get", "+set", f"~{topic}", f"~{{{topic}}}:postern:*"]
     redis.command("ACL", "SETUSER", "narrow", "on", f">{redis.password}", *rights)
     redis.command("SCRIPT", "FLUSH")
     with publishing(tmp_path, config(redis.upstream(topic).replace("postern:", "narrow:") + QUICK)) as gateway:
         event = gateway.send(b"{}")
-        # A script that fails halfway must neither add an entry each time, nor count as done.
+        # A script that has failed must leave no marker, which would pass for the entry.
         assert "Redis refused" in gateway.error(event, attempts=3)
-        redis.command("ACL", "SETUSER", "narrow", "+set", "-xadd")
-        gateway.error(event, attempts=gateway.delivery(event)["attempt_count"] + 3)
         redis.command("ACL", "SETUSER", "narrow", "+xadd")
         gateway.delivered(event)
     assert len(redis.read(topic)) == 1
@@ -238,9 +246,11 @@ def test_kafka_names_the_advertised_address_that_it_cannot_reach(tmp_path: Path)
 def test_sqs_gets_at_most_ten_attributes_and_a_group_only_if_it_is_fifo(tmp_path: Path, brokers: Brokers) -> None:
     sqs, queue = brokers["sqs"], new_name()
     sqs.create(queue)
-    text = config(sqs.upstream(queue) + "order_by = '$type'").replace("to =", "path = '/hooks/{tenant}'\nto =")
+    text = with_tenants(sqs.upstream(queue) + "order_by = '$type'")
     with publishing(tmp_path, text) as gateway:
-        gateway.delivered(gateway.send(b'"\xef\xbf\xbf"', {"traceparent": "anything"}, path="/hooks/acme"))
+        gateway.delivered(
+            gateway.send(b'"\xef\xbf\xbf"', {"traceparent": "anything"}, path=path_of_new(gateway, "acme"))
+        )
 
     (message,) = sqs.client().receive_message(QueueUrl=sqs.queue_url(queue), MessageAttributeNames=["All"])["Messages"]
     attributes = {name: value["StringValue"] for name, value in message["MessageAttributes"].items()}

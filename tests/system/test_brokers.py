@@ -105,7 +105,7 @@ def test_each_key_keeps_its_order_and_its_partition(tmp_path: Path, broker: Brok
     assert len(messages) == 10 * KEYS
     assert list(numbers_by_key(messages).values()) == [list(range(10))] * KEYS
     for message in messages:
-        digest = hashlib.sha256(json.loads(message.body)["key"].encode()).hexdigest()[:16]
+        digest = hashlib.sha256(json.dumps([json.loads(message.body)["key"]]).encode()).hexdigest()[:16]
         assert message.header("postern-order-key") == digest.encode()
         assert message.key == (digest if isinstance(broker, Sqs | Tansu | KafkaMock) else None)
     assert len({(message.key, message.partition) for message in messages}) <= KEYS
@@ -180,7 +180,7 @@ def test_nothing_is_lost_when_the_broker_is_killed_under_load(
         messages = read(broker, topic)
 
     assert numbers_by_key(messages) == load.expected()
-    if kind in ("nats", "redis", "sqs"):
+    if kind in ("nats", "sqs"):
         assert len(messages) == sum(load.counts)
 
 
@@ -232,10 +232,10 @@ def test_publishing_is_pipelined_and_a_silent_broker_is_an_outage(tmp_path: Path
 @pytest.mark.parametrize(
     ("kind", "size", "limit"),
     [
-        ("nats", (1 << 20) - 10, "`max_payload` is 1 MiB"),
+        ("nats", (1 << 20) - 10, "`max_payload` is 1.0 MiB"),
         ("rabbitmq", 3 << 20, "max size 2097152"),
-        ("redis", 3 << 20, "`proto-max-bulk-len` is 2 MiB"),
-        ("sqs", (1 << 20) - 10, "SQS's limit is 1 MiB"),
+        ("redis", 3 << 20, "`proto-max-bulk-len` is 2.0 MiB"),
+        ("sqs", (1 << 20) - 10, "SQS's limit is 1.0 MiB"),
         ("kafka-mock", 10, "`max.message.bytes`"),
     ],
 )
@@ -388,7 +388,7 @@ def test_a_wrong_password_is_an_outage_that_shows_no_secret(tmp_path: Path, brok
     with publishing(tmp_path, config(bare + "password = 'Wrong-Password-1'"), {"WORD": broker.password}) as gateway:
         event = gateway.send(b"waiting")
         error = gateway.error(event).lower()
-        assert "authorization" in error or "authentication" in error
+        assert any(words in error for words in ("authorization", "authentication", "invalid username-password"))
         shown = json.dumps([gateway.get("upstreams"), gateway.get(f"events/{event}")]) + gateway.log()
         assert "Wrong-Password-1" not in shown
         gateway.reload(config(bare + "password = { env = 'WORD' }"))

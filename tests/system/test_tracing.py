@@ -119,6 +119,7 @@ def test_spans_hold_no_secret_or_payload_and_forgeries_make_few(tmp_path: Path, 
         upstream = f"url = '{service.url}/private-path'\nheaders.x-key = 'private-header'\nretry.max_attempts = 1"
         keys = "headers.x-api-key = 'for-the-collector'\nservice_name = 'hooks'"
         text = traced(upstream, f"{receiver.endpoint}/otlp/", keys, to="{ upstream = 'bus', respond = true }")
+        text = text.replace("to =", "unverified.rate_limit = { rate = '1/h', burst = 5 }\nto =")
         with publishing(tmp_path, text) as gateway:
             body = b'"private-payload"'
             reply = gateway.post(
@@ -131,7 +132,7 @@ def test_spans_hold_no_secret_or_payload_and_forgeries_make_few(tmp_path: Path, 
             assert gateway.stop(Signals.SIGTERM) == 0
 
     spans = receiver.spans()
-    assert len(spans) == stored + 1 < 200
+    assert len(spans) == stored + 1 == 7
     assert not re.search(f"private|{SECRET}|127.0.0.1", repr(spans))
     assert spans[0].resource["service.name"] == "hooks"
     assert {(export.path, export.headers["x-api-key"]) for export in receiver.exports} == {

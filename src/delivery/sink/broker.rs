@@ -5,6 +5,7 @@ use std::{
     time::Duration,
 };
 
+use futures_util::FutureExt;
 use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout_at};
@@ -107,7 +108,8 @@ impl Link {
         if let Some(publisher) = self.usable(broker) {
             return Ok(publisher);
         }
-        let publisher = Box::pin(connect(broker, timeout)).await?;
+        // Its type is erased, since the clients' types nest too deeply for the compiler to follow from a lane.
+        let publisher = connect(broker, timeout).boxed().await?;
         *self.current.lock() = Some(Connected {
             settings: Arc::downgrade(broker),
             publisher: publisher.clone(),

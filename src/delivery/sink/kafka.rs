@@ -36,6 +36,7 @@ const MISSING_KEPT: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 const BUFFER: usize = 1 << 30;
 
 struct KafkaPublisher {
+    cluster: krafka::Kafka,
     producer: Producer,
     /// When each topic was found missing.
     missing: Mutex<LruCache<String, Instant>>,
@@ -46,7 +47,6 @@ pub async fn connect(
     settings: &Kafka,
     timeout: Duration,
 ) -> Result<Arc<dyn Publisher>, String> {
-    let failed = |error| format!("cannot connect to {}: {}", broker.origin, describe(&error));
     let addresses: Vec<_> = broker.servers.iter().map(net::Endpoint::address).collect();
     // The client gives up before the attempt does, so it can say why, and sends nothing afterwards.
     let cluster = krafka::Kafka::builder(addresses.join(","))
@@ -56,9 +56,11 @@ pub async fn connect(
         .request_timeout(timeout / 2)
         .allow_auto_create_topics(false)
         .connect();
-    let producer = allowing_blocking(cluster)
+    let failed = |why| format!("cannot connect to {}: {why}", broker.origin);
+    let cluster = allowing_blocking(cluster)
         .await
-        .map_err(failed)?
+        .map_err(|error| failed(describe(&error)))?;
+    let producer = cluster
         .producer()
         .acks(Acks::All)
         .idempotent(true)
@@ -68,8 +70,17 @@ pub async fn connect(
         .buffer_memory(BUFFER)
         .metrics_push(false)
         .build();
+    let producer = match producer.await {
+        Ok(producer) => producer,
+        Err(error) => {
+            return Err(failed(
+                describe(&error) + &advertised(&cluster, &error).await,
+            ));
+        }
+    };
     Ok(Arc::new(KafkaPublisher {
-        producer: producer.await.map_err(failed)?,
+        cluster,
+        producer,
         missing: Mutex::new(LruCache::new(MISSING_KEPT)),
     }))
 }
@@ -127,7 +138,12 @@ impl Publisher for KafkaPublisher {
                 self.missing.lock().put(topic.clone(), Instant::now());
                 Err(no_topic(topic))
             }
-            Err(error) => Err(failure_of(&error, topic, size)),
+            Err(error) => Err(match failure_of(&error, topic, size) {
+                Failure::Broken(why) => {
+                    Failure::Broken(why + &advertised(&self.cluster, &error).await)
+                }
+                other => other,
+            }),
         }
     }
 }
@@ -152,6 +168,28 @@ fn describe(error: &KrafkaError) -> String {
         KrafkaError::Network(cause) => net::describe_failure(&**cause),
         other => other.to_string(),
     }
+}
+
+/// To follow an error that may come from an address in no config: the client goes where the brokers
+/// say that they are, and its errors do not name the place.
+async fn advertised(cluster: &krafka::Kafka, error: &KrafkaError) -> String {
+    if matches!(error, KrafkaError::Broker { .. } | KrafkaError::Auth { .. }) {
+        return String::new();
+    }
+    // Only a consumer shows the client's metadata. This one asks no broker for anything.
+    let Ok(reader) = cluster
+        .consumer_without_group()
+        .metrics_push(false)
+        .build()
+        .await
+    else {
+        return String::new();
+    };
+    let metadata = reader.fetch_metadata(None).await;
+    let _ = reader.close().await;
+    let brokers = metadata.map(|known| known.brokers).unwrap_or_default();
+    let addresses = Vec::from_iter(brokers.iter().map(|broker| broker.address()));
+    format!("; the brokers advertise {}", addresses.join(", "))
 }
 
 fn failure_of(error: &KrafkaError, topic: &str, size: usize) -> Failure {

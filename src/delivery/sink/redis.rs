@@ -24,15 +24,16 @@ const SIZE_SETTING: &str = "proto-max-bulk-len";
 /// A retry within this time adds no second entry. Each entry costs Redis a small key for as long.
 const DEDUPE_WINDOW: Duration = Duration::from_secs(120);
 
-/// Redis does not undo a script that fails halfway. So the marker is first set empty, which shows
-/// that it can be set, and counts only once it holds the entry's ID.
+/// The marker is neither saved nor replicated, so that `XADD` stands alone in the append-only file.
+/// Several writes would be a transaction there, and many versions of Redis silently skip those at a
+/// restart if the `default` user is off. A marker that cannot be set costs only the dedupe.
 static ADD_ONCE: LazyLock<Script> = LazyLock::new(|| {
     Script::new(
         "local known = redis.call('GET', KEYS[2])
-         if known and known ~= '' then return {known, 1} end
-         redis.call('SET', KEYS[2], '', 'PX', ARGV[1])
+         if known then return {known, 1} end
          local id = redis.call('XADD', KEYS[1], '*', unpack(ARGV, 2))
-         redis.call('SET', KEYS[2], id, 'PX', ARGV[1])
+         redis.set_repl(redis.REPL_NONE)
+         redis.pcall('SET', KEYS[2], id, 'PX', ARGV[1])
          return {id, 0}",
     )
 });

@@ -1,6 +1,7 @@
 """librdkafka's mock cluster, which runs in threads of this process."""
 
 import ctypes
+import re
 from ctypes import c_char_p, c_int, c_size_t, c_void_p
 from functools import cache
 from pathlib import Path
@@ -9,9 +10,19 @@ import confluent_kafka
 
 from harness.brokers.broker import Message
 from harness.brokers.kafka import Kafka
+from harness.brokers.relay import Relay
+from harness.server import HOST
 
 PRODUCER = 0
 PRODUCE_REQUEST = 0
+# The mock's refusal of a newer ApiVersions request: its length, the request's number, the error, and one range.
+MOCKS_REFUSAL = re.compile(rb"(?s)\0\0\0\x11(....)\0\x23\x01(\0\x12....)\0\0\0\0")
+
+
+def _with_refusal_as_kafkas(reply: bytes) -> bytes:
+    """The mock counts the ranges in one byte, where the protocol has four. Only librdkafka overlooks that."""
+    refusal = MOCKS_REFUSAL.fullmatch(reply)
+    return b"\0\0\0\x10%b\0\x23\0\0\0\x01%b" % refusal.groups() if refusal else reply
 
 
 @cache
@@ -32,6 +43,7 @@ class KafkaMock(Kafka):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self._cluster = self._owner = c_void_p()
+        self._relays: list[Relay] = []
 
     def _call(self, function: str, *arguments: object) -> None:
         assert self._cluster, "it has started"
@@ -49,11 +61,15 @@ class KafkaMock(Kafka):
         self._owner = c_void_p(library.rd_kafka_new(PRODUCER, settings, None, c_size_t(0)))
         self._cluster = c_void_p(library.rd_kafka_mock_cluster_new(self._owner, len(self.brokers)))
         assert self._cluster, "the mock cluster did not start"
-        addresses = library.rd_kafka_mock_cluster_bootstraps(self._cluster).decode()
-        self.client_settings["bootstrap.servers"] = addresses
-        self.url = f"kafka://{addresses}"
-        self.ports = [int(address.split(":")[1]) for address in addresses.split(",")]
-        self.port = self.ports[0]
+        addresses = library.rd_kafka_mock_cluster_bootstraps(self._cluster).decode().split(",")
+        for broker, address in zip(self.brokers, addresses, strict=True):
+            relay = Relay(int(address.split(":")[1]), edit_replies=_with_refusal_as_kafkas)
+            relay.start()
+            self._relays.append(relay)
+            library.rd_kafka_mock_broker_set_host_port(self._cluster, broker, HOST.encode(), relay.port)
+        self.client_settings["bootstrap.servers"] = ",".join(f"{HOST}:{relay.port}" for relay in self._relays)
+        self.url = f"kafka://{self.client_settings['bootstrap.servers']}"
+        self.port = self._relays[0].port
 
     def kill(self) -> None:
         for broker in self.brokers:
@@ -92,6 +108,8 @@ class KafkaMock(Kafka):
 
     def close(self) -> None:
         super().close()
+        while self._relays:
+            self._relays.pop().close()
         if self._cluster:
             _library().rd_kafka_mock_cluster_destroy(self._cluster)
             _library().rd_kafka_destroy(self._owner)

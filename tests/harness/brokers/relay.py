@@ -3,7 +3,7 @@
 import asyncio
 import ssl
 import threading
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any, Self
 
@@ -14,13 +14,21 @@ from harness.server import HOST
 class Relay:
     """From `port` to `target`. Entering a `with` block starts it, and leaving ends it."""
 
-    def __init__(self, target: int, *, port: int | None = None, tls: ssl.SSLContext | None = None) -> None:
+    def __init__(
+        self,
+        target: int,
+        *,
+        port: int | None = None,
+        tls: ssl.SSLContext | None = None,
+        edit_replies: Callable[[bytes], bytes] = bytes,
+    ) -> None:
         self.target, self.port = target, port or free_port()
         self.connections = 0
         """How many it has accepted."""
         self.swallowed = 0
         """How many bytes of replies it has dropped."""
         self._tls = tls
+        self._edit_replies = edit_replies
         self._swallowing = False
         self._listener: asyncio.Server | None = None
         self._open: set[asyncio.Task[None]] = set()
@@ -96,7 +104,7 @@ class Relay:
                 if replies and self._swallowing:
                     self.swallowed += len(data)
                 else:
-                    sink.write(data)
+                    sink.write(self._edit_replies(data) if replies else data)
                     await sink.drain()
         sink.close()
 
