@@ -97,6 +97,13 @@ class Dashboard:
             eventually(f"the event is {until}", lambda: self.gateway.get(f"events/{event_id}")["status"] == until)
         return event_id
 
+    def refresh(self) -> None:
+        """Has the page load its live parts again, as when the operator comes back to its tab."""
+        self.page.evaluate("document.dispatchEvent(new Event('visibilitychange'))")
+
+    def clipboard(self) -> str:
+        return str(self.page.evaluate("navigator.clipboard.readText()"))
+
     def events(self, query: str = "") -> list[Any]:
         return list(self.gateway.get(f"events?limit=1000&{query}")["items"])
 

@@ -223,9 +223,10 @@ def test_requests_that_were_never_stored_are_named_with_the_key_to_change(dashbo
         assert dashboard.gateway.post("/hooks/githb", b"{}", {}).status == 404
     too_large = re.compile("1 request to github turned away as too large.*Raise max_body")
     unrouted = re.compile("2 requests to a path that is no route's.*the route's path")
+    wrong_path = re.compile("2 requests to /hooks/githb.*The nearest route is github")
 
     dashboard.sign_in()
-    expect(dashboard.region("Needs attention").get_by_role("listitem")).to_have_text([too_large])
+    expect(dashboard.region("Needs attention").get_by_role("listitem")).to_have_text([too_large, wrong_path])
     dashboard.visit("/events?q=absent")
     expect(dashboard.region("Events")).to_contain_text(too_large)
     dashboard.visit("/events?route=open")

@@ -122,6 +122,7 @@ def test_the_overview_and_the_jobs_follow_the_journals_encryption(dashboard: Das
     expect(dashboard.page.locator("tbody tr")).to_contain_text(f"the whole journal{problem}", ignore_case=True)
     dashboard.link("Encrypt").click()
     expect(dashboard.page.get_by_role("alert")).to_have_text(problem, ignore_case=True)
+    expect(dashboard.title.locator(".badge.is-dead")).to_contain_text("with a problem")
 
     dashboard.visit(f"/jobs/{dashboard.gateway.api('POST', 'replays', {'action': 'encrypt'}).json()['id']}")
     expect(dashboard.title).to_have_text("Bulk encryptdone")

@@ -30,6 +30,55 @@ def test_the_token_lasts_over_a_reload_and_is_gone_after_signing_out(dashboard: 
     assert page.evaluate("sessionStorage.length") == 0
 
 
+def test_a_new_tab_is_signed_in_by_an_open_one_and_signing_out_ends_all(dashboard: Dashboard) -> None:
+    dashboard.sign_in()
+    first, absent = dashboard.page, dashboard.page.context.new_page()
+    absent.goto(dashboard.origin)
+    expect(absent.get_by_role("heading", level=1)).to_have_text("Overview")
+    # It keeps its sessionStorage there, and cannot hear of the sign-out.
+    absent.goto(f"{dashboard.origin}/healthz")
+
+    dashboard.page = first.context.new_page()
+    dashboard.visit(f"/events/{dashboard.send(kind='release')}")
+    expect(dashboard.title).to_contain_text("release")
+    assert first.context.storage_state() == {"cookies": [], "origins": []}
+
+    dashboard.button("Sign out").click()
+    expect(first.get_by_label("Admin token")).to_have_value("")
+    absent.goto(dashboard.origin)
+    for page in [first, absent, dashboard.page]:
+        expect(page.get_by_label("Admin token")).to_have_value("")
+        assert page.evaluate("sessionStorage.length") == 0
+    assert TOKEN not in str(first.context.storage_state())
+
+    dashboard.enter_token(TOKEN)
+    expect(first.get_by_role("heading", level=1)).to_have_text("Overview")
+
+
+def test_on_a_phone_events_fill_the_screen_and_erase_is_away_from_replay(dashboard: Dashboard) -> None:
+    for number in range(10):
+        event_id = dashboard.send(b"%d" % number)
+    dashboard.page.set_viewport_size({"width": 390, "height": 844})
+    dashboard.sign_in("/events")
+    expect(dashboard.rows.nth(7)).to_be_in_viewport(ratio=1)
+    dashboard.visit("/routes/github")
+    expect(dashboard.button("Send test")).to_be_visible()
+    expect(dashboard.rows.nth(5)).to_be_in_viewport(ratio=1)
+    dashboard.page.get_by_text("Filters", exact=True).click()
+    expect(dashboard.page.get_by_label("Type")).to_be_visible()
+
+    def assert_apart(replay: str, erase: str) -> None:
+        one, other = dashboard.button(replay).bounding_box(), dashboard.button(erase).bounding_box()
+        assert one and other
+        assert other["x"] - (one["x"] + one["width"]) > 80
+
+    assert_apart("Replay all…", "Erase all…")
+    dashboard.rows.first.get_by_role("checkbox").check()
+    assert_apart("Replay…", "Erase…")
+    dashboard.visit(f"/events/{event_id}")
+    assert_apart("Replay", "Erase…")
+
+
 def test_a_revoked_token_leads_back_to_sign_in(dashboard: Dashboard) -> None:
     dashboard.sign_in(token=READ_TOKEN)
     file = dashboard.gateway.folder / "gateway.toml"

@@ -107,7 +107,7 @@ def test_a_copied_link_selects_the_same_events_in_another_zone(dashboard: Dashbo
 
     dashboard.page = dashboard.page.context.new_page()
     use_zone(dashboard, "America/New_York")
-    dashboard.sign_in(link)
+    dashboard.visit(link)
     expect(column(dashboard, "Type")).to_have_text(["2025-06-10T03:30Z"])
     expect(field(dashboard, "since")).to_have_value("2025-06-09 23:00")
 

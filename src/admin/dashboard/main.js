@@ -3,16 +3,20 @@
 import { session } from "./core/api.js";
 import { h } from "./core/dom.js";
 import { currentPlace } from "./core/place.js";
+import { onSignOutElsewhere } from "./core/token.js";
 import { auditPage } from "./pages/audit.js";
+import { bookmarksPage } from "./pages/bookmarks.js";
 import { eventPage } from "./pages/event.js";
 import { eventsPage } from "./pages/events.js";
 import { jobPage, jobsPage } from "./pages/jobs.js";
 import { overviewPage } from "./pages/overview.js";
 import { routePage } from "./pages/route.js";
+import { routesPage } from "./pages/routes.js";
 import { signIn } from "./pages/sign-in.js";
 import { tenantPage } from "./pages/tenant.js";
 import { tenantsPage } from "./pages/tenants.js";
 import { upstreamPage } from "./pages/upstream.js";
+import { upstreamsPage } from "./pages/upstreams.js";
 import { listenForKeys } from "./parts/keyboard.js";
 import { applyTheme, masthead } from "./parts/masthead.js";
 import { empty, link } from "./parts/widgets.js";
@@ -22,13 +26,16 @@ const PAGES = new Map([
   ["", overviewPage],
   ["events", eventsPage],
   ["events/*", eventPage],
+  ["routes", routesPage],
   ["routes/*", routePage],
   ["routes/*/tenants", tenantsPage],
   ["routes/*/tenants/*", tenantPage],
+  ["upstreams", upstreamsPage],
   ["upstreams/*", upstreamPage],
   ["jobs", jobsPage],
   ["jobs/*", jobPage],
   ["audit", auditPage],
+  ["bookmarks", bookmarksPage],
 ]);
 
 const missingPage = () => [empty("There is no such page", link("#/", "Go to the overview"))];
@@ -62,4 +69,5 @@ let leaving = new AbortController();
 let shownPath = "";
 applyTheme();
 listenForKeys();
+onSignOutElsewhere(session.end);
 enter();

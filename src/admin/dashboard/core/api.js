@@ -1,19 +1,20 @@
 // Calls to the admin API, and the session that they are made in.
 
 import { withQuery } from "./place.js";
+import { forgetToken, signOutOtherTabs, storeToken, storedToken } from "./token.js";
 
 /** @import { Filter, GatewayStatus, Route, Upstream } from "./types.js" */
 
 /** What the API shows in place of a credential, a search text or a job's `where`. */
 export const MASK = "***";
-const TOKEN_KEY = "postern.token";
 const PATIENCE_MS = 60_000;
 
 export class ApiError extends Error {
-  /** @param {number} status 0 if there was no answer. @param {string} detail */
-  constructor(status, detail) {
+  /** @param {number} status 0 if there was no answer. @param {string} detail @param {string[]} errors Of a config. */
+  constructor(status, detail, errors = []) {
     super(detail);
     this.status = status;
+    this.errors = errors;
   }
 }
 
@@ -24,15 +25,19 @@ export const session = {
   clockOffset: 0,
   /** @type {(() => void) | null} */
   onEnd: null,
-  token: () => sessionStorage.getItem(TOKEN_KEY),
+  token: storedToken,
   /** @param {string} token */
   async begin(token) {
-    sessionStorage.setItem(TOKEN_KEY, token);
+    storeToken(token);
     await gatewayStatus();
   },
   end() {
-    sessionStorage.removeItem(TOKEN_KEY);
+    forgetToken();
     session.onEnd?.();
+  },
+  endInAllTabs() {
+    signOutOtherTabs();
+    session.end();
   },
 };
 
@@ -50,7 +55,7 @@ async function send(method, path, body) {
   if (response.ok) return response;
   if (response.status === 401) session.end();
   const problem = await response.json().catch(() => null);
-  throw new ApiError(response.status, problem?.detail ?? `the gateway answered ${response.status}`);
+  throw new ApiError(response.status, problem?.detail ?? `the gateway answered ${response.status}`, problem?.errors);
 }
 
 /** @param {string} method @param {string} path @param {object} [body] @returns {Promise<any>} */
@@ -64,17 +69,6 @@ export const get = (path, query = {}) => call("GET", withQuery(path, query));
 
 /** @returns {Promise<Route[]>} */
 export const listRoutes = async () => (await get("routes")).items;
-
-/** The routes, each with its latest rejection. */
-export async function surveyRoutes() {
-  /** @param {Route} route @returns {Promise<Route>} */
-  async function survey(route) {
-    if (!route.events.rejected) return route;
-    const { items } = await get("events", { route: route.name, status: "rejected", since: "24h", limit: "1" });
-    return { ...route, rejection: items[0] };
-  }
-  return Promise.all((await listRoutes()).map(survey));
-}
 
 /** @param {string} route */
 export const tenantsPath = (route) => `routes/${encodeURIComponent(route)}/tenants`;

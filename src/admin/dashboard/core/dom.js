@@ -49,12 +49,13 @@ export const svg = (tag, attributes, ...children) =>
 
 /**
  * Like `fill`, but keeps the nodes that stay, and with them the focus, selection and scroll position.
- * Elements with a `data-key` are kept only for the same key.
+ * Elements with a `data-key` are kept only for the same key. A wanted node that is already a child is left as it is.
  * @param {Element} parent @param {Node[]} wanted
  */
 export function patch(parent, wanted) {
   /** @param {Node} node */
   const kind = (node) => `${node.nodeName} ${node instanceof Element ? node.getAttribute("data-key") : ""}`;
+  const focused = document.activeElement;
   const spare = Map.groupBy([...parent.childNodes].reverse(), kind);
   const kept = wanted.map((fresh) => update(spare.get(kind(fresh))?.pop(), fresh));
   for (const node of [...spare.values()].flat()) node.remove();
@@ -63,11 +64,17 @@ export function patch(parent, wanted) {
     if (node === next) next = next.nextSibling;
     else parent.insertBefore(node, next);
   }
+  // A row that changes its place loses the focus.
+  if (focused instanceof HTMLElement && focused !== document.activeElement) focused.focus({ preventScroll: true });
 }
 
 /** @param {Node | undefined} old @param {Node} fresh */
 function update(old, fresh) {
+  if (old === fresh) return old;
   if (old instanceof Element && fresh instanceof Element) {
+    // The operator opens and closes a fold, and a refresh must not undo that.
+    if (old instanceof HTMLDetailsElement) fresh.toggleAttribute("open", old.open);
+    if (old instanceof HTMLInputElement) old.checked = fresh.hasAttribute("checked");
     for (const name of old.getAttributeNames()) if (!fresh.hasAttribute(name)) old.removeAttribute(name);
     for (const { name, value } of fresh.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
     Reflect.set(old, "onclick", Reflect.get(fresh, "onclick"));

@@ -57,3 +57,9 @@ export function go(address) {
   if (location.hash === address) dispatchEvent(new HashChangeEvent("hashchange"));
   else location.hash = address;
 }
+
+/** Changes parameters of the address without drawing the page again. @param {Filter} changes */
+export function remember(changes) {
+  const { path, query } = currentPlace();
+  history.replaceState(null, "", withQuery(path, { ...Object.fromEntries(query), ...changes }));
+}

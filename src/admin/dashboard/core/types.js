@@ -17,6 +17,7 @@
  * @property {{ name: string, expires_at: string }[]} certificates
  * @property {AddressList[]} address_lists
  * @property {number} unrouted
+ * @property {UnroutedPath[]} unrouted_paths
  * @property {string} token_name
  * @property {"read" | "full"} access
  */
@@ -30,7 +31,18 @@
  * @property {{ key: string, old_keys: string[], has_unencrypted: boolean } | null} encryption
  */
 
-/** @typedef {{ url: string, select: string | null, fetched_at: string | null, error: string | null }} AddressList */
+/**
+ * @typedef {object} AddressList
+ * @property {string} url
+ * @property {string | null} select
+ * @property {number} ranges
+ * @property {string | null} fetched_at
+ * @property {string | null} error
+ */
+
+/** @typedef {{ path: string, count: number, last_at: string, nearest_route: string | null }} UnroutedPath */
+/** @typedef {{ start: string, count: number, errors: number, p50_ms: number | null, p95_ms: number | null }} Period */
+/** @typedef {{ period_seconds: number, counted_since: string, items: Period[] }} Activity */
 /** @typedef {{ fingerprint: string, position: number | null }} MatchedSecret */
 /** @typedef {MatchedSecret & { last_used_at: string | null }} SecretUse */
 
@@ -44,13 +56,21 @@
  * @property {string | null} last_event_at
  * @property {SecretUse[]} secrets
  * @property {number | null} tenants How many; null unless it has `tenants = true`.
- * @property {StoredEvent} [rejection] Its latest of the past day, which `surveyRoutes` adds.
+ * @property {{ id: string, received_at: string, reason: string | null } | null} last_rejection Of the past day.
  */
 
 /**
  * @typedef {object} RouteSettings
  * @property {string} path
+ * @property {string} url
+ * @property {boolean} has_public_url
+ * @property {string[]} methods
  * @property {string} provider
+ * @property {string} provider_title
+ * @property {string} provider_notes
+ * @property {boolean} signature_is_timed
+ * @property {string | null} rate_limit
+ * @property {boolean} has_schema
  * @property {number} max_body
  * @property {"retention" | "until_delivered"} keep_body
  * @property {boolean} can_test
@@ -61,7 +81,10 @@
  * @typedef {object} Target
  * @property {string} upstream
  * @property {string[]} events
+ * @property {string | null} name
  * @property {string | null} when
+ * @property {string | null} split
+ * @property {string | null} transform
  * @property {string | null} path
  * @property {number | null} respond_within_ms
  */
@@ -101,11 +124,26 @@
  */
 
 /**
+ * @typedef {object} UpstreamSettings
+ * @property {"http" | "pull" | "stdout" | "nats" | "amqp" | "redis" | "sqs" | "kafka"} kind
+ * @property {string} url Scheme and host only.
+ * @property {string | null} path Masked where it may be secret. For a broker, its topic.
+ * @property {string | null} fingerprint
+ * @property {number} timeout_ms
+ * @property {number} concurrency
+ * @property {string | null} rate_limit
+ * @property {string | null} order_by
+ * @property {string} provider_signature
+ * @property {boolean} has_signing_secret
+ */
+
+/**
  * @typedef {object} Upstream
  * @property {string} name
- * @property {{ url: string, timeout_ms: number, concurrency: number } | null} config
+ * @property {UpstreamSettings | null} config
  * @property {"ok" | "failing" | "down" | "paused" | "removed"} health
  * @property {boolean} paused
+ * @property {string} breaker
  * @property {number} backlog
  * @property {number} dead
  * @property {number} delivered
@@ -134,10 +172,24 @@
  * @property {string | null} duplicate_of
  * @property {number} body_size
  * @property {boolean} has_body
+ * @property {string | null} bookmark
+ * @property {string} [trace_id]
+ * @property {{ upstream: string, status: number | null, error: string | null } | null} [last_attempt] In lists.
  * @property {Delivery[]} deliveries
  * @property {string} [method] This, `url` and `headers` are absent in lists, and if the request is damaged.
  * @property {string} [url]
  * @property {[string, string][]} [headers]
+ */
+
+/**
+ * @typedef {object} Bookmark
+ * @property {string} name
+ * @property {string} event_id
+ * @property {string} route
+ * @property {string | null} tenant
+ * @property {string | null} type
+ * @property {Status} status
+ * @property {string} received_at
  */
 
 /**

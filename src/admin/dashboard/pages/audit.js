@@ -11,7 +11,7 @@ import { withLocalTimes } from "../text/time.js";
 
 /** The section that shows each action's target. */
 const SECTIONS = Object.entries({
-  events: /^(replay|force|cancel)$/,
+  events: /^(replay|force|cancel|bookmark|remove_bookmark)$/,
   jobs: /^bulk_|_job$|^encrypt$/,
   upstreams: /^(pause|resume)$/,
   routes: /^test$|_key$/,

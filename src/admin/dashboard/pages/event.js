@@ -1,44 +1,18 @@
 // One event: what became of it, its attempts, and the request as it came.
 
-import { get, listUpstreams } from "../core/api.js";
+import { get } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
-import { eventsWhere, pageOf, tenantPageOf } from "../core/place.js";
+import { pageOf, tenantPageOf } from "../core/place.js";
 import { bodyCard } from "../parts/body.js";
-import { pauseButton } from "../parts/controls.js";
 import { deliveriesCard } from "../parts/deliveries.js";
 import { eventActions } from "../parts/event-actions.js";
 import { live } from "../parts/live.js";
 import { secretName } from "../parts/secrets.js";
+import { loadVerdict } from "../parts/verdict.js";
 import { badge, card, facts, heading, link, muted, problem, timestamp, when } from "../parts/widgets.js";
-import { diagnose } from "../text/diagnosis.js";
-import { capital, size } from "../text/format.js";
+import { size } from "../text/format.js";
 
-/** @import { StoredEvent, Upstream } from "../core/types.js" */
-
-/** @param {StoredEvent} event @param {Upstream[]} upstreams */
-function verdict(event, upstreams) {
-  const { status, route, tenant, duplicate_of, deliveries } = event;
-  const { title, cause, advice } = diagnose(event, upstreams);
-  const waitingFor = upstreams.find(
-    ({ name }) => name === deliveries.find(({ status }) => status === "pending")?.upstream,
-  );
-  return (
-    (cause || advice) &&
-    h(
-      "section",
-      { class: `notice verdict is-${status}`, "aria-label": "Diagnosis" },
-      h("h2", {}, title),
-      cause && h("p", { class: "cause" }, capital(cause)),
-      advice && h("p", {}, advice),
-      waitingFor?.paused && pauseButton(waitingFor),
-      duplicate_of && link(pageOf("events", duplicate_of), "Open the original"),
-      status === "rejected" && tenant && link(tenantPageOf(route, tenant), "Open the tenant"),
-      status === "ignored" && link(pageOf("routes", route), "See the route's rules"),
-      ["dead", "rejected"].includes(status) &&
-        link(eventsWhere({ route, status }), `See all ${status} events of ${route}`),
-    )
-  );
-}
+/** @import { StoredEvent } from "../core/types.js" */
 
 /** @param {StoredEvent} event */
 const summary = (event) =>
@@ -52,6 +26,8 @@ const summary = (event) =>
     ["Size", size(event.body_size)],
     ["Event ID", h("code", {}, event.id)],
     ["Provider's ID", event.provider_id && h("code", {}, event.provider_id)],
+    ["Trace ID", event.trace_id && h("code", {}, event.trace_id)],
+    ["Bookmark", event.bookmark && link("#/bookmarks", `@${event.bookmark}`)],
   ]);
 
 /** @param {StoredEvent} event */
@@ -66,13 +42,13 @@ export function eventPage({ name, query, signal }) {
   const stored = h("div", { class: "columns request" });
   let hadBody = false;
   async function load() {
-    /** @type {[StoredEvent, Upstream[]]} */
-    const [event, upstreams] = await Promise.all([get(`events/${encodeURIComponent(name)}`), listUpstreams()]);
+    /** @type {StoredEvent} */
+    const event = await get(`events/${encodeURIComponent(name)}`);
     if (!stored.hasChildNodes() || hadBody !== event.has_body) fill(stored, request(event));
     hadBody = event.has_body;
     return [
-      heading([h("bdi", {}, event.type ?? "Event"), badge(event.status)], eventActions(event, upstreams)),
-      verdict(event, upstreams),
+      heading([h("bdi", {}, event.type ?? "Event"), badge(event.status)], eventActions(event)),
+      await loadVerdict(event),
       summary(event),
       deliveriesCard(event, query.has("all")),
     ];

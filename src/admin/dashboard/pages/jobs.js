@@ -8,11 +8,11 @@ import { perform } from "../parts/dialog.js";
 import { live } from "../parts/live.js";
 import {
   action,
-  badge,
   card,
   empty,
   facts,
   heading,
+  healthBadge,
   link,
   muted,
   pager,
@@ -22,6 +22,7 @@ import {
   when,
 } from "../parts/widgets.js";
 import { capital, count } from "../text/format.js";
+import { jobHealth } from "../text/health.js";
 
 /** @import { Filter, Job, Paged } from "../core/types.js" */
 /** @import { Visit } from "../core/place.js" */
@@ -30,17 +31,29 @@ import { capital, count } from "../text/format.js";
 const CHANGED = { replay: "Queued", move: "Queued", cancel: "Cancelled", erase: "Erased", encrypt: "Encrypted" };
 
 /** @param {Job} job */
-const stateBadge = (job) => badge(job.problem ? "warning" : job.state, job.state);
+const stateBadge = (job) => healthBadge(jobHealth(job));
 
 /** @param {Job} job @param {Filter} [more] */
 const scope = (job, more = {}) =>
   job.action === "encrypt" ? muted("the whole journal") : filterChips({ ...job.filter, ...more });
 
 /** @param {Job} job */
-function progress({ state, processed, matched }) {
+function progress(job) {
+  const { state, processed, matched } = job;
   const bar = state === "done" ? { max: 1, value: 1 } : { max: matched, value: matched === null ? null : processed };
   const text = matched === null ? count(processed) : `${count(processed)} of ${count(matched)}`;
-  return h("span", { class: "progress" }, h("progress", { ...bar, "aria-label": "Progress" }), text);
+  return h(
+    "span",
+    { class: `progress is-${jobHealth(job).state}` },
+    h("progress", { ...bar, "aria-label": "Progress" }),
+    text,
+  );
+}
+
+/** @param {Job} job */
+function shortfall({ problem, last_skip_reason }) {
+  if (problem) return h("p", {}, capital(problem));
+  return last_skip_reason && h("p", {}, muted(`Last skipped: ${last_skip_reason}`));
 }
 
 /** @param {Job} job */
@@ -77,7 +90,7 @@ export function jobsPage({ query, signal }) {
       [
         ["Job", (job) => link(pageOf("jobs", job.id), capital(job.action)), "lead"],
         ["State", stateBadge],
-        ["Events", (job) => [scope(job, { to: job.to }), job.problem && h("p", {}, capital(job.problem))], "wide"],
+        ["Events", (job) => [scope(job, { to: job.to }), shortfall(job)], "wide"],
         ["Progress", progress],
         ["By", ({ actor }) => actor],
         ["Started", ({ created_at }) => when(created_at)],

@@ -1,7 +1,8 @@
-// Asks for the admin token.
+// Asks for the admin token, unless another tab hands it over.
 
 import { ApiError, session } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
+import { askOtherTabsForToken, offerToken } from "../core/token.js";
 import { brand } from "../parts/masthead.js";
 import { field, muted, problem } from "../parts/widgets.js";
 
@@ -38,19 +39,29 @@ export async function signIn() {
       h("code", {}, "[admin]"),
       " in gateway.toml, or else kept in ",
       h("code", {}, "admin.token"),
-      " in the journal's folder. It is forgotten when this tab closes.",
+      " in the journal's folder. It is forgotten when the dashboard's last tab closes.",
     ),
   );
   document.title = "Sign in · Postern";
   document.body.replaceChildren(h("main", { class: "sign-in" }, form));
   token.focus();
-  return new Promise((resolve) => {
+  const waiting = new AbortController();
+  await new Promise((resolve) => {
+    askOtherTabsForToken(async (offered) => {
+      // Every open tab answers, and one attempt at a time is enough.
+      if (!session.token() && !(await attempt(offered))) resolve(null);
+    }, waiting.signal);
     form.onsubmit = async (event) => {
       event.preventDefault();
       const fault = await attempt(token.value.trim());
-      if (!fault) return resolve();
-      fill(failure, problem(fault));
-      token.select();
+      if (fault) {
+        fill(failure, problem(fault));
+        token.select();
+      } else {
+        offerToken();
+        resolve(null);
+      }
     };
   });
+  waiting.abort();
 }

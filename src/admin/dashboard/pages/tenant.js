@@ -3,14 +3,14 @@
 import { ApiError, get, listRoutes, session, tenantPath } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { eventsWhere, pageOf, tenantsPageOf } from "../core/place.js";
-import { copy } from "../parts/clipboard.js";
-import { perform } from "../parts/dialog.js";
+import { urlToCopy } from "../parts/clipboard.js";
 import { STATUSES } from "../parts/event-list.js";
+import { keyActions } from "../parts/handshake-key.js";
 import { live } from "../parts/live.js";
 import { secretUses } from "../parts/secrets.js";
-import { eraseEventsButton, keyActions, tenantActions } from "../parts/tenant-actions.js";
+import { eraseEventsButton, tenantActions } from "../parts/tenant-actions.js";
 import { askToAddTenant } from "../parts/tenant-form.js";
-import { button, card, empty, facts, field, heading, link, muted, problem, tally, when } from "../parts/widgets.js";
+import { badge, button, card, empty, facts, heading, link, muted, problem, tally, when } from "../parts/widgets.js";
 import { capital, count } from "../text/format.js";
 import { tenantState } from "./tenants.js";
 
@@ -19,17 +19,6 @@ import { tenantState } from "./tenants.js";
 
 /** The gateway counts the tenant's events anew each time. */
 const REFRESH_MS = 10_000;
-
-/** @param {TenantDetail} tenant */
-function urlToCopy({ url }) {
-  function copyShown() {
-    // A refresh keeps the input that is on the page, not the one that is made here.
-    const shown = document.getElementById("tenant-url");
-    if (shown instanceof HTMLInputElement) perform(() => copy(shown, "URL"));
-  }
-  const input = h("input", { id: "tenant-url", value: url, readonly: true });
-  return h("div", { class: "copyable", "data-key": "url" }, field("URL", input), button("Copy URL", copyShown));
-}
 
 /** @param {TenantDetail} tenant */
 function eventsCard({ route, name, events, events_complete }) {
@@ -54,7 +43,7 @@ function credentialsCard(tenant) {
     ],
     "pairs",
   );
-  return card("Credentials", details, has_handshake_key && keyActions(tenant));
+  return card("Credentials", details, has_handshake_key && keyActions(tenant.route, tenant.name));
 }
 
 /**
@@ -87,7 +76,10 @@ export function tenantPage({ name: routeName, subname: name, signal }) {
     });
     if (!tenant) return unknownTenant(routeName, name);
     return [
-      heading([muted("Tenant"), name, tenantState(tenant)], tenantActions(tenant, route)),
+      heading(
+        [muted("Tenant"), name, tenant.problem ? badge("dead", "rejecting") : tenantState(tenant)],
+        tenantActions(tenant, route),
+      ),
       tenant.problem && problem(tenant.problem, muted("Its requests are rejected until this is corrected.")),
       facts([
         ["Route", [link(pageOf("routes", routeName), routeName), " · ", link(tenantsPageOf(routeName), "all tenants")]],
@@ -95,7 +87,7 @@ export function tenantPage({ name: routeName, subname: name, signal }) {
         ["Added", when(tenant.created_at)],
         ["Changed", when(tenant.updated_at)],
       ]),
-      urlToCopy(tenant),
+      urlToCopy(tenant.url),
       h("div", { class: "columns top-aligned", "data-key": "cards" }, credentialsCard(tenant), eventsCard(tenant)),
     ];
   }

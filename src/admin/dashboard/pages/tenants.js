@@ -10,8 +10,8 @@ import { plural } from "../text/format.js";
 
 /** @import { Paged, Tenant } from "../core/types.js" */
 
-/** @param {Tenant} tenant */
-export const tenantState = ({ enabled }) => (enabled ? badge("ok", "enabled") : badge("paused", "disabled"));
+/** Not green, since a list does not say whether a tenant's settings fit its route. @param {Tenant} tenant */
+export const tenantState = ({ enabled }) => (enabled ? badge("idle", "enabled") : badge("paused", "disabled"));
 
 /** @param {Tenant} tenant */
 const credentials = ({ secret_count, public_key_count, has_handshake_key }) =>

@@ -3,7 +3,7 @@
 import { call, gatewayStatus, get, listUpstreams } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { given, go, pageOf } from "../core/place.js";
-import { capital, plural } from "../text/format.js";
+import { capital, count, naturally, plural } from "../text/format.js";
 import { filterInZone, zoneName } from "../text/time.js";
 import { ask } from "./dialog.js";
 import { field, muted, problem, select } from "./widgets.js";
@@ -37,7 +37,11 @@ export const leftOutNotes = (filter, leftOut = []) =>
 /** @param {number} [unjudged] */
 export const unjudgedNote = (unjudged) =>
   unjudged
-    ? h("p", {}, `The expression could not judge ${plural(unjudged, "event")}: it failed, or the body or route is gone.`)
+    ? h(
+        "p",
+        {},
+        `The expression could not judge ${plural(unjudged, "event")}: it failed, or the body or route is gone.`,
+      )
     : null;
 
 /**
@@ -48,6 +52,18 @@ export async function cutoff() {
   const { now } = await gatewayStatus();
   const ahead = await get("events", { since: new Date(Date.parse(now) + AHEAD_MS).toISOString(), limit: "1" });
   return ahead.items.length ? null : now;
+}
+
+/** @param {number} number */
+const wouldPassNote = (number) =>
+  h("p", {}, `${count(number)} of them would pass today's checks. The rest stay rejected.`);
+
+/** @param {Filter} filter @param {string} chosen An upstream, or nothing for the usual ones. */
+function recipientsNote({ upstream, status }, chosen) {
+  if (chosen) return `They go to ${chosen}, whatever the routes' filters say.`;
+  if (upstream) return `They go to ${upstream} only.`;
+  if (status === "dead" || status === "pending") return `Each goes only to the upstreams for which it is ${status}.`;
+  return "Each goes to the upstreams that want it under today's rules.";
 }
 
 /** @param {Filter} filter */
@@ -64,6 +80,7 @@ export async function askForJob(filter) {
   to.onchange = recount;
   const rate = h("input", { type: "number", min: 1, placeholder: "No limit" });
   const summary = h("div", { role: "status" });
+  const recipients = h("p", { "aria-live": "polite" });
 
   const request = () => ({
     ...filter,
@@ -79,18 +96,21 @@ export async function askForJob(filter) {
     const turn = ++latest;
     submit.disabled = true;
     to.disabled = kind.value === "cancel";
+    fill(recipients, kind.value === "replay" && recipientsNote(filter, to.value));
     fill(summary, muted("Counting…"));
     if (kind.value === "move" && !to.value) return fill(summary, "Choose the upstream to move them to.");
     const [counted] = await Promise.allSettled([call("POST", "replays", { ...request(), dry_run: true })]);
     if (turn !== latest) return;
     if (counted.status === "rejected") return fill(summary, problem(counted.reason));
-    const { matched, complete, left_out } = counted.value;
+    const { matched, complete, left_out, would_pass, unjudged } = counted.value;
     const events = countedEvents(counted.value);
-    const repeats = kind.value === "replay" && (filter.status ?? "delivered") === "delivered";
+    const repeats = kind.value === "replay" && (filter.status ?? "delivered").split(",").includes("delivered");
     fill(summary, [
       h("strong", { class: "figure" }, capital(events)),
       repeats && matched > 0 && h("p", {}, "Those already delivered are sent again."),
+      typeof would_pass === "number" && wouldPassNote(would_pass),
       leftOutNotes({ ...request(), status }, left_out),
+      unjudgedNote(unjudged),
     ]);
     fill(submit, `${capital(kind.value)} ${events}`);
     submit.disabled = complete && !matched;
@@ -101,7 +121,7 @@ export async function askForJob(filter) {
     : h("p", {}, "No filter is set: this is every stored event.");
   const zone = zoneNote(filter);
   const options = [field("Action", kind), field("Send to", to), field("Events a second", rate)];
-  const submit = ask("All matching events", [summary, scope, zone, options], { label: "Replay", confirm });
+  const submit = ask("All matching events", [summary, scope, zone, options, recipients], { label: "Replay", confirm });
   await recount();
 }
 
@@ -109,5 +129,6 @@ export async function askForJob(filter) {
 export function upstreamChoice(upstreams, usual) {
   /** @type {[string, string][]} */
   const named = upstreams.filter(({ config }) => config).map(({ name }) => [name, name]);
+  named.sort(([a], [b]) => naturally(a, b));
   return select([["", usual], ...named]);
 }

@@ -1,17 +1,39 @@
 // Shows an event as a curl command, and copies it.
 
-import { MASK, fetchBody } from "../core/api.js";
+import { MASK, fetchBody, listRoutes } from "../core/api.js";
 import { h } from "../core/dom.js";
 import { curlCommand } from "../text/curl.js";
+import { relative } from "../text/format.js";
 import { download } from "./body.js";
+import { askForListenCommand } from "./bookmark.js";
 import { copy } from "./clipboard.js";
 import { ask, perform } from "./dialog.js";
 import { button, field, muted } from "./widgets.js";
 
+/** @import { StoredEvent } from "../core/types.js" */
+
 const MAX_INLINE = 64 << 10;
 
-/** @param {import("../core/types.js").StoredEvent} event */
-export async function askForCurl({ id, method = "", url = "", headers = [], body_size, verified }) {
+/** @param {StoredEvent} event */
+const staleSignatureWarning = ({ id, bookmark, received_at }) =>
+  h(
+    "div",
+    { class: "notice is-warning" },
+    h(
+      "p",
+      {},
+      `The signature covers the time of sending, ${relative(received_at)}. `,
+      "A receiver that checks it refuses this request once it is a few minutes old. ",
+      h("code", {}, "postern listen"),
+      " can sign it afresh.",
+    ),
+    button("Listen command", () => askForListenCommand(bookmark ? `@${bookmark}` : id)),
+  );
+
+/** @param {StoredEvent} event */
+export async function askForCurl(event) {
+  const { id, method = "", url = "", headers = [], body_size, verified } = event;
+  const route = (await listRoutes()).find(({ name }) => name === event.route);
   const isLarge = body_size > MAX_INLINE;
   const body = isLarge ? `${id}.bin` : await fetchBody(id);
   const command = h("textarea", { rows: 12, readonly: true });
@@ -28,6 +50,7 @@ export async function askForCurl({ id, method = "", url = "", headers = [], body
         { class: "notice is-warning" },
         "This request is unverified, and its sender may have chosen this address. Check it first.",
       ),
+    route?.config?.signature_is_timed && staleSignatureWarning(event),
     field("Command", command),
     isMasked && muted(`Credentials are shown as ${MASK}. Put them in before you run it.`),
     isLarge &&

@@ -1,11 +1,11 @@
 // An event's deliveries, each with its attempts.
 
 import { h } from "../core/dom.js";
-import { here, pageOf } from "../core/place.js";
+import { pageOf } from "../core/place.js";
 import { capital, latency, plural } from "../text/format.js";
 import { bodyCard } from "./body.js";
 import { ask } from "./dialog.js";
-import { replay } from "./event-actions.js";
+import { replay } from "./replay.js";
 import { action, badge, button, card, link, muted, table, timestamp } from "./widgets.js";
 
 /** @import { Attempt, Delivery, StoredEvent } from "../core/types.js" */
@@ -13,9 +13,9 @@ import { action, badge, button, card, link, muted, table, timestamp } from "./wi
 /** A split batch can have thousands. */
 const MAX_SHOWN = 20;
 
-/** @param {Attempt} attempt */
+/** A broker or a consumer gives no status. @param {Attempt} attempt */
 const result = ({ status, error }) =>
-  badge(!error && (status ?? 0) < 300 ? "delivered" : "dead", `${status ?? (error ? "no answer" : "done")}`);
+  badge(!error && (status ?? 0) < 300 ? "delivered" : "dead", `${status ?? (error ? "failed" : "accepted")}`);
 
 /** @param {Attempt[]} attempts */
 const attemptTable = (attempts) =>
@@ -41,7 +41,7 @@ function deliveryBlock(event, { upstream, part, status, reason, rewritten, attem
   const summary = [isSplit && `part ${part + 1}`, plural(attempt_count, "attempt"), reason].filter(Boolean).join(" · ");
   const tools = event.has_body && [
     rewritten && button("Body sent", () => ask(`As sent to ${upstream}`, bodyCard(event, `${index}`))),
-    action(`Replay to ${upstream}`, () => replay(event, upstream, { unless_dropped: true })),
+    action(`Replay to ${upstream}`, () => replay(event, { upstream, unless_dropped: true })),
   ];
   return h(
     "div",
@@ -65,7 +65,7 @@ export function deliveriesCard(event, showsAll) {
   const all = [...event.deliveries.entries()];
   const shown =
     showsAll || all.length <= MAX_SHOWN ? all : all.sort(([, a], [, b]) => rank(a) - rank(b)).slice(0, MAX_SHOWN);
-  const more = shown.length < all.length && link(here({ all: "1" }), `Show all ${all.length}`);
+  const more = shown.length < all.length && link(pageOf("events", event.id, { all: "1" }), `Show all ${all.length}`);
   return (
     all.length > 0 &&
     card(

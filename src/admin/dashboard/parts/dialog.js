@@ -9,8 +9,8 @@ import { button, explain, problem } from "./widgets.js";
 const TOAST_MS = 6000;
 
 /** @param {string} message */
-export function toast(message, hasFailed = false) {
-  const note = h("div", { class: `toast ${hasFailed ? "is-dead" : "is-ok"}`, role: "alert" }, message);
+export function toast(message, state = "ok") {
+  const note = h("div", { class: `toast is-${state}`, role: "alert" }, message);
   document.querySelector(".toast")?.remove();
   document.body.append(note);
   setTimeout(() => note.remove(), TOAST_MS);
@@ -22,7 +22,7 @@ export async function perform(work) {
     const message = await work();
     if (message) toast(message);
   } catch (error) {
-    toast(explain(error), true);
+    toast(explain(error), "dead");
   }
   refresh();
 }

@@ -27,7 +27,11 @@ export async function askToEraseAll(filter, title = "Erase all matching events?"
   if (counted.status === "rejected") return fill(summary, problem(counted.reason));
   const { matched, complete, left_out, unjudged } = counted.value;
   const events = countedEvents(counted.value);
-  fill(summary, [h("strong", { class: "figure" }, capital(events)), leftOutNotes(request, left_out), unjudgedNote(unjudged)]);
+  fill(summary, [
+    h("strong", { class: "figure" }, capital(events)),
+    leftOutNotes(request, left_out),
+    unjudgedNote(unjudged),
+  ]);
   fill(submit, `Erase ${events}`);
   submit.disabled = complete && !matched;
 }

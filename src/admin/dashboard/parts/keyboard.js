@@ -10,12 +10,20 @@ export const SECTIONS = [
   { section: "events", title: "Events" },
   { section: "jobs", title: "Jobs" },
   { section: "audit", title: "Audit" },
+  { section: "bookmarks", title: "Bookmarks" },
 ];
 
 /** @param {number} step */
 function moveRow(step) {
   const rows = [...document.querySelectorAll("td.lead > a")].filter((row) => row instanceof HTMLElement);
-  rows[Math.max(0, rows.findIndex((row) => row === document.activeElement) + step)]?.focus();
+  const current = rows.findIndex((row) => row.closest("tr")?.contains(document.activeElement));
+  rows[Math.max(0, current + step)]?.focus();
+}
+
+/** Presses a control of the row that has the focus. @param {string} selector */
+function pressInRow(selector) {
+  const control = document.activeElement?.closest("tr")?.querySelector(selector);
+  if (control instanceof HTMLElement && control.checkVisibility()) control.click();
 }
 
 /** @type {{ key: string, title: string, run: () => void }[]} */
@@ -23,6 +31,8 @@ const SHORTCUTS = [
   { key: "/", title: "Find a webhook", run: () => document.getElementById("find")?.focus() },
   { key: "j", title: "Next row; Enter opens it", run: () => moveRow(1) },
   { key: "k", title: "Previous row", run: () => moveRow(-1) },
+  { key: "x", title: "Select the event in this row", run: () => pressInRow(".tick input") },
+  { key: "p", title: "Preview the event in this row", run: () => pressInRow(".peek button") },
   ...SECTIONS.map(({ section, title }, index) => ({ key: `${index + 1}`, title, run: () => go(`#/${section}`) })),
   { key: "?", title: "This list", run: showShortcuts },
 ];
@@ -40,7 +50,8 @@ export function showShortcuts() {
 export function listenForKeys() {
   addEventListener("keydown", (event) => {
     const isBusy =
-      document.activeElement?.matches("input, select, textarea") || document.querySelector("dialog, .sign-in");
+      document.activeElement?.matches("input:not([type=checkbox]), select, textarea") ||
+      document.querySelector("dialog, .sign-in");
     const shortcut = SHORTCUTS.find(({ key }) => key === event.key);
     if (!shortcut || isBusy || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();

@@ -5,6 +5,9 @@ import { h, nodes, patch } from "../core/dom.js";
 import { button, muted, problem } from "./widgets.js";
 
 const CHANGED = "postern:changed";
+/** A part waits this many times as long as it took to load, so that a large config does not keep the gateway busy. */
+const REST_FACTOR = 5;
+const MAX_REST_MS = 15_000;
 
 /** Has every live part load again now. */
 export const refresh = () => dispatchEvent(new Event(CHANGED));
@@ -23,6 +26,7 @@ export function live(signal, load, everyMs = 3000) {
     clearTimeout(timer);
     if (signal.aborted || (document.hidden && hasLoaded)) return;
     const turn = ++latest;
+    const start = performance.now();
     const [outcome] = await Promise.allSettled([load()]);
     if (turn !== latest) return;
     if (outcome.status === "fulfilled") {
@@ -36,7 +40,8 @@ export function live(signal, load, everyMs = 3000) {
       patch(warning, [problem(outcome.reason, !isFinal && [stale, button("Try again", update)])]);
       if (isFinal) return;
     }
-    if (everyMs) timer = setTimeout(update, everyMs);
+    const rest = Math.min(MAX_REST_MS, REST_FACTOR * (performance.now() - start));
+    if (everyMs) timer = setTimeout(update, Math.max(everyMs, rest));
   }
 
   addEventListener(CHANGED, update, { signal });

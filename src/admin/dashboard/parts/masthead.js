@@ -55,7 +55,7 @@ export function masthead(current) {
         title: "Keyboard shortcuts",
       }),
       button("◐", switchTheme, { class: "quiet", "aria-label": "Switch theme", title: "Light or dark" }),
-      button("Sign out", session.end, { class: "quiet", title: `Signed in as ${session.name}` }),
+      button("Sign out", session.endInAllTabs, { class: "quiet", title: `Signed in as ${session.name}` }),
     ),
   );
 }

@@ -7,6 +7,7 @@ import { capital, count, relative } from "../text/format.js";
 import { exactTime } from "../text/time.js";
 
 /** @import { Attributes, Content } from "../core/dom.js" */
+/** @template T @typedef {[title: string, cell: (item: T) => Content, kind?: string]} Column */
 
 /** @param {string} href @param {Content[]} content */
 export const link = (href, ...content) => h("a", { href }, ...content);
@@ -16,6 +17,9 @@ export const muted = (...content) => h("span", { class: "muted" }, ...content);
 
 /** @param {string} state */
 export const badge = (state, label = state) => h("span", { class: `badge is-${state}` }, label);
+
+/** @param {import("../text/health.js").Health} health */
+export const healthBadge = ({ state, label }) => badge(state, label);
 
 /** How long ago. @param {string | null} time */
 export const when = (time) =>
@@ -61,6 +65,22 @@ export const card = (title, content, tools) =>
     content,
   );
 
+/** A card that opens and closes. @param {string} title @param {Content} content @param {Attributes} [attributes] */
+export const fold = (title, content, attributes = {}) =>
+  h("details", { class: "card fold", "data-key": title, ...attributes }, h("summary", {}, title), content);
+
+/**
+ * Leaves a small screen to the events. `isInUse` keeps it open when one of its controls has redrawn the page.
+ * @param {string} title @param {Content} content @param {boolean} isInUse
+ */
+export const foldedOnPhones = (title, content, isInUse) =>
+  h(
+    "details",
+    { class: "phone-fold", open: isInUse || matchMedia("(width >= 900px)").matches },
+    h("summary", {}, title),
+    h("div", { class: "stack" }, content),
+  );
+
 /** @param {string} title @param {Content[]} advice */
 export const empty = (title, ...advice) =>
   h(
@@ -100,28 +120,38 @@ export const select = (options, attributes = {}) =>
  * Links that set one parameter of the address.
  * @param {string} key @param {[string, string][]} options @param {string} chosen
  */
-export const switcher = (key, options, chosen) =>
-  h(
-    "nav",
-    { class: "switcher", "aria-label": capital(key) },
-    options.map(([value, label]) =>
-      h(
-        "a",
-        { id: `${key}-${value}`, href: here({ [key]: value }), "aria-current": value === chosen && "true" },
-        label,
-      ),
-    ),
-  );
+export function switcher(key, options, chosen) {
+  const links = options.map(([value, label]) => {
+    const isChosen = chosen.split(",").includes(value);
+    return changeLink({ [key]: value }, { id: `${key}-${value}`, "aria-current": isChosen && "true" }, label);
+  });
+  return h("nav", { class: "switcher", "aria-label": capital(key) }, links);
+}
+
+/**
+ * A link to this page with some parameters changed. Tables and the preview change the address after it is drawn.
+ * @param {import("../core/types.js").Filter} changes @param {Attributes} attributes @param {string} label
+ */
+function changeLink(changes, attributes, label) {
+  /** @param {Event} click */
+  function onclick({ currentTarget }) {
+    if (currentTarget instanceof HTMLAnchorElement) currentTarget.href = here(changes);
+  }
+  return h("a", { ...attributes, href: here(changes), onclick }, label);
+}
 
 /**
  * A cell with the class `lead` holds the link that the whole row follows.
  * @template T
  * @param {T[]} items
- * @param {[title: string, cell: (item: T) => Content, kind?: string][]} columns
+ * @param {Column<T>[]} columns
  * @param {(item: T) => string} [key]
+ * @param {(index: number) => Node} [header] Makes a column's header, in place of its plain title.
  */
-export function table(items, columns, key) {
-  const titles = columns.map(([title, , kind]) => h("th", { class: kind, scope: "col" }, title));
+export function table(items, columns, key, header) {
+  const titles = columns.map(
+    ([title, , kind], index) => header?.(index) ?? h("th", { class: kind, scope: "col" }, title),
+  );
   /** @param {T} item */
   const cells = (item) =>
     columns.map(([title, cell, kind]) => h("td", { class: kind, "data-title": title }, cell(item)));
@@ -135,6 +165,6 @@ export const pager = (query, next, labels = ["Newest", "Older"]) =>
   h(
     "nav",
     { class: "pager", "aria-label": "Pages" },
-    query.has("cursor") && h("a", { class: "button", href: here({}) }, labels[0]),
-    next && h("a", { class: "button", href: here({ cursor: next }) }, labels[1]),
+    query.has("cursor") && changeLink({}, { class: "button" }, labels[0]),
+    next && changeLink({ cursor: next }, { class: "button" }, labels[1]),
   );

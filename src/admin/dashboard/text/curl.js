@@ -1,4 +1,4 @@
-// A request as a command for a POSIX shell. The command is printable ASCII whatever the request holds,
+// An event as a command for a POSIX shell. The command is printable ASCII whatever the request holds,
 // so neither the shell nor the terminal that it is pasted into acts on a sender's bytes.
 
 import { isPrintable } from "./bytes.js";
@@ -46,4 +46,11 @@ export function curlCommand({ method, url, headers }, body) {
     ...lines.map((line) => `-H ${word(line)}`),
     ...(body.length ? [`--data-binary ${isFile ? word(`@${body}`) : "@-"}`] : []),
   ].join(" \\\n  ");
+}
+
+/** @param {string} event Its ID, or `@` and its bookmark. @param {string} url */
+export function listenCommand(event, url) {
+  /** @param {string} text */
+  const argument = (text) => (/^[\w@:/.-]+$/.test(text) ? text : word(text));
+  return `postern listen --event ${argument(event)} --forward-to ${argument(url)}`;
 }

@@ -8,6 +8,15 @@ export const count = (number) => number.toLocaleString("en");
 /** @param {number} number @param {string} one */
 export const plural = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
 
+/** @param {number[]} numbers */
+export const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+/** Such as "a, b and c". @param {string[]} names */
+export const listed = (names) => new Intl.ListFormat("en-GB").format(names);
+
+/** Compares so that route2 comes before route10. */
+export const naturally = new Intl.Collator("en", { numeric: true }).compare;
+
 /** @param {string} text */
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 
@@ -27,7 +36,9 @@ export function span(milliseconds) {
 
 /** @param {number} milliseconds */
 export const latency = (milliseconds) =>
-  milliseconds < 1000 ? `${milliseconds || "<1"} ms` : `${Number((milliseconds / 1000).toFixed(1))} s`;
+  milliseconds < 1000
+    ? `${milliseconds < 1 ? "<1" : Math.round(milliseconds)} ms`
+    : `${Number((milliseconds / 1000).toFixed(1))} s`;
 
 /** Milliseconds since `time`. @param {string} time */
 export const age = (time) => Date.now() + session.clockOffset - Date.parse(time);

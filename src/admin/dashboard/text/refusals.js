@@ -2,8 +2,8 @@
 
 import { plural } from "./format.js";
 
-/** @import { Route } from "../core/types.js" */
-/** @typedef {{ text: string, advice: string }} Refusal */
+/** @import { Route, UnroutedPath } from "../core/types.js" */
+/** @typedef {{ text: string, advice: string, number: number }} Refusal */
 
 /** What the sender was told, and what to change. @type {Record<string, [string, string]>} */
 const OUTCOMES = {
@@ -22,11 +22,20 @@ const OUTCOMES = {
 export const turnedAway = ({ name, turned_away }) =>
   Object.entries(turned_away).map(([outcome, number]) => {
     const [cause, advice] = OUTCOMES[outcome] ?? [`as ${outcome}`, "The log says why."];
-    return { text: `${plural(number, "request")} to ${name} turned away ${cause}`, advice };
+    return { text: `${plural(number, "request")} to ${name} turned away ${cause}`, advice, number };
   });
 
 /** @param {number} number @returns {Refusal[]} */
 export function unrouted(number) {
   const advice = "A scanner, or a wrong URL at a provider. Compare that URL with the route's path.";
-  return number ? [{ text: `${plural(number, "request")} to a path that is no route's`, advice }] : [];
+  return number ? [{ text: `${plural(number, "request")} to a path that is no route's`, advice, number }] : [];
 }
+
+/** @param {UnroutedPath} unrouted @returns {Refusal} */
+export const wrongPath = ({ path, count, nearest_route }) => ({
+  text: `${plural(count, "request")} to ${path}, which is no route's path`,
+  advice: nearest_route
+    ? `The nearest route is ${nearest_route}. Compare its URL with the one at the provider.`
+    : "No route is like it, so it may be a scanner's.",
+  number: count,
+});
