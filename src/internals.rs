@@ -115,7 +115,7 @@ pub fn fuzz_signatures(input: &[u8]) {
     ));
     drop((
         provider.identify(message, &payload),
-        provider.item_types(message, &payload),
+        provider.items(message, &payload),
     ));
     provider.refresh(message, None, now, &mut request.headers.clone());
     let (mut sealed, id) = (request.clone(), EventId::MIN);

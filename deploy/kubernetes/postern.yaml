@@ -58,7 +58,7 @@ spec:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: postern
-          image: registry.example.com/postern:0.1.0 # your build of deploy/docker/Dockerfile
+          image: registry.example.com/postern:0.2.0 # your build of deploy/docker/Dockerfile
           envFrom:
             - secretRef: { name: postern }
           ports:

@@ -43,12 +43,14 @@ pub async fn list(
     )?;
     let (limit, cursor) = paging.parse()?;
     let page = admin.operations.list_events(&filter, limit, cursor).await?;
+    let mut attempts = admin.operations.last_attempts(&page.items).await?;
     Ok(Json(Paged {
         items: page
             .items
             .iter()
             .map(|whole| {
                 EventView::brief(whole)
+                    .with_last_attempt(attempts.remove(&whole.event.id))
                     .with_secret_position(admin.operations.secret_position(&whole.event))
             })
             .collect(),
@@ -139,6 +141,8 @@ pub struct ReplayOptions {
     upstream: Option<String>,
     /// Refuse if the route once sent the event to `upstream`, and no longer names it.
     unless_dropped: bool,
+    /// Only the deliveries in this status, such as `dead`. An event that has none is refused.
+    status: Option<String>,
     /// Send a rejected event or a duplicate although it fails its checks.
     force: bool,
 }
@@ -161,7 +165,7 @@ pub async fn replay(
 ) -> Result<(StatusCode, Json<Changed>)> {
     let options: ReplayOptions = json_body(
         &body,
-        ["upstream", "to", "unless_dropped", "force"].into_iter(),
+        ["upstream", "to", "unless_dropped", "status", "force"].into_iter(),
     )?;
     let request = ReplayRequest {
         to: one_upstream(query.upstream, options.upstream)?.map(Into::into),
@@ -169,7 +173,12 @@ pub async fn replay(
         force: options.force || query.force,
         ..ReplayRequest::default()
     };
-    let changed = admin.operations.replay(&operator, &id, &request).await?;
+    let status = options.status.or(query.status).map(|word| word.parse());
+    let status = status.transpose().map_err(Problem::bad_request)?;
+    let changed = admin
+        .operations
+        .replay(&operator, &id, request, status)
+        .await?;
     Ok((StatusCode::ACCEPTED, Json(changed)))
 }
 

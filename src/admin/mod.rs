@@ -2,6 +2,7 @@
 
 mod audit;
 mod auth;
+mod bookmarks;
 pub mod consumer;
 mod events;
 mod jobs;
@@ -22,7 +23,7 @@ use axum::{
     extract::{DefaultBodyLimit, Path},
     http::{HeaderName, HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
-    routing::{get, post},
+    routing::{get, post, put},
 };
 use hyper::body::Incoming;
 use include_dir::{Dir, include_dir};
@@ -57,9 +58,18 @@ impl Admin {
             .route("/api/v1/events/{id}/body", get(events::body))
             .route("/api/v1/events/{id}/replay", post(events::replay))
             .route("/api/v1/events/{id}/cancel", post(events::cancel))
+            .route("/api/v1/bookmarks", get(bookmarks::list))
+            .route(
+                "/api/v1/bookmarks/{name}",
+                put(bookmarks::set).delete(bookmarks::remove),
+            )
             .route("/api/v1/replays", get(jobs::list).post(jobs::create))
             .route("/api/v1/replays/{id}", get(jobs::show).delete(jobs::cancel))
             .route("/api/v1/routes", get(resources::routes))
+            .route(
+                "/api/v1/routes/{name}/activity",
+                get(resources::route_activity),
+            )
             .route("/api/v1/routes/{name}/test", post(resources::test))
             .route(
                 "/api/v1/routes/{name}/key",
@@ -75,6 +85,10 @@ impl Admin {
                 get(resources::tenants_key).delete(resources::forget_tenants_key),
             )
             .route("/api/v1/upstreams", get(resources::upstreams))
+            .route(
+                "/api/v1/upstreams/{name}/activity",
+                get(resources::upstream_activity),
+            )
             .route("/api/v1/upstreams/{name}/pause", post(resources::pause))
             .route("/api/v1/upstreams/{name}/resume", post(resources::resume))
             .route("/api/v1/status", get(system::status))

@@ -10,7 +10,8 @@ use utoipa::{
 };
 
 use super::{
-    audit, consumer, events, jobs, problem::Problem, prometheus, resources, system, tenants,
+    audit, bookmarks, consumer, events, jobs, problem::Problem, prometheus, resources, system,
+    tenants,
 };
 
 #[derive(OpenApi)]
@@ -23,6 +24,8 @@ use super::{
     components(schemas(Problem)),
     paths(
         events::list, events::show, events::body, events::replay, events::cancel, events::erase,
+        bookmarks::list, bookmarks::set, bookmarks::remove,
+        resources::route_activity, resources::upstream_activity,
         jobs::create, jobs::list, jobs::show, jobs::cancel,
         resources::routes, resources::test, resources::key, resources::forget_key,
         tenants::list, tenants::show, tenants::set, tenants::remove,

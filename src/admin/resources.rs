@@ -2,9 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use axum::{Json, body::Bytes, extract::Path, http::StatusCode};
+use axum::{
+    Json,
+    body::Bytes,
+    extract::{Path, Query},
+    http::StatusCode,
+};
 use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
     problem::Result,
@@ -12,7 +17,7 @@ use super::{
     state::Shared,
 };
 use crate::{
-    operations::{Operator, RouteView, UpstreamView},
+    operations::{ActivityRange, ActivitySubject, ActivityView, Operator, RouteView, UpstreamView},
     route::TENANT_PARAM,
 };
 
@@ -25,7 +30,8 @@ use crate::{
 )]
 pub async fn routes(admin: Shared) -> Result<Json<Paged<RouteView>>> {
     let tallies = admin.journal.tallies().await?;
-    let routes = admin.operations.survey_routes(&tallies).await?;
+    let mut routes = admin.operations.survey_routes(&tallies).await?;
+    admin.operations.add_last_rejections(&mut routes).await?;
     Ok(Json(Paged::whole(routes)))
 }
 
@@ -40,6 +46,55 @@ pub async fn upstreams(admin: Shared) -> Result<Json<Paged<UpstreamView>>> {
     let tallies = admin.journal.tallies().await?;
     let upstreams = admin.operations.survey_upstreams(&tallies).await?;
     Ok(Json(Paged::whole(upstreams)))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ActivityOptions {
+    /// `1h` by default.
+    #[param(inline)]
+    range: Option<ActivityRange>,
+}
+
+/// A route's requests, refusals and time to acknowledge, as the node that answers has seen them.
+#[utoipa::path(
+    get,
+    path = "/api/v1/routes/{name}/activity",
+    operation_id = "get_route_activity",
+    params(("name" = String, Path), ActivityOptions),
+    responses((status = 200, description = "The periods", body = ActivityView))
+)]
+pub async fn route_activity(
+    admin: Shared,
+    Path(name): Path<String>,
+    Query(options): Query<ActivityOptions>,
+) -> Result<Json<ActivityView>> {
+    let (subject, range) = (
+        ActivitySubject::Route(name.into()),
+        options.range.unwrap_or_default(),
+    );
+    Ok(Json(admin.operations.activity(subject, range)?))
+}
+
+/// An upstream's attempts, failures and their duration, as the node that answers has seen them.
+#[utoipa::path(
+    get,
+    path = "/api/v1/upstreams/{name}/activity",
+    operation_id = "get_upstream_activity",
+    params(("name" = String, Path), ActivityOptions),
+    responses((status = 200, description = "The periods", body = ActivityView))
+)]
+pub async fn upstream_activity(
+    admin: Shared,
+    Path(name): Path<String>,
+    Query(options): Query<ActivityOptions>,
+) -> Result<Json<ActivityView>> {
+    let (subject, range) = (
+        ActivitySubject::Upstream(name.into()),
+        options.range.unwrap_or_default(),
+    );
+    Ok(Json(admin.operations.activity(subject, range)?))
 }
 
 #[derive(Serialize, ToSchema)]
@@ -91,6 +146,9 @@ pub async fn resume(
 pub struct TestOptions {
     /// In place of the provider's sample.
     body: Option<String>,
+    /// In place of the sample's.
+    #[serde(rename = "type")]
+    kind: Option<String>,
     /// Needed on a route with tenants.
     tenant: Option<String>,
     /// Values for the names in the route's path. One that is left out is `test`.
@@ -119,12 +177,18 @@ pub async fn test(
     body: Bytes,
 ) -> Result<Json<Sent>> {
     refuse_query(&uri)?;
-    let options: TestOptions = json_body(&body, ["body", "tenant", "params"].into_iter())?;
+    let options: TestOptions = json_body(&body, ["body", "type", "tenant", "params"].into_iter())?;
     let mut params = options.params.unwrap_or_default();
     params.extend(options.tenant.map(|tenant| (TENANT_PARAM.into(), tenant)));
     let id = admin
         .operations
-        .send_test(&operator, &name, options.body, &params)
+        .send_test(
+            &operator,
+            &name,
+            options.body,
+            options.kind.as_deref(),
+            &params,
+        )
         .await?;
     Ok(Json(Sent { id: id.to_string() }))
 }

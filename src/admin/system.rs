@@ -22,7 +22,8 @@ use crate::{
     event::{EventsByStatus, Timestamp},
     journal::{Periods, archive},
     operations::{
-        AddressListView, CertificateView, EncryptionView, EventCounts, Operator, parse_time,
+        AddressListView, CertificateView, EncryptionView, EventCounts, Operator, UnroutedView,
+        parse_time,
     },
     token::Access,
 };
@@ -79,6 +80,8 @@ pub struct GatewayStatus {
     address_lists: Vec<AddressListView>,
     /// Requests to a path that is no route's, on this node since it started.
     unrouted: u64,
+    /// The most frequent of those paths, up to 20.
+    unrouted_paths: Vec<UnroutedView>,
     /// The caller's token.
     token_name: String,
     access: Access,
@@ -141,6 +144,7 @@ pub async fn status(admin: Shared, Extension(caller): Extension<Caller>) -> Json
             .turned_away()
             .values()
             .sum(),
+        unrouted_paths: admin.operations.survey_unrouted().await,
         token_name: caller.name.to_string(),
         access: caller.access,
     })

@@ -1,6 +1,6 @@
 //! Events as the API shows them, with credentials masked.
 
-use std::net::IpAddr;
+use std::{net::IpAddr, sync::Arc};
 
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -50,9 +50,23 @@ pub struct EventView {
     /// Its OpenTelemetry trace. Absent unless `[tracing]` samples it.
     #[serde(skip_serializing_if = "Option::is_none")]
     trace_id: Option<String>,
+    /// The name under which it is kept beyond retention.
+    bookmark: Option<String>,
+    /// Only in lists: that of the delivery in the most trouble. Null if there has been none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    last_attempt: Option<Option<LastAttempt>>,
     deliveries: Vec<DeliveryView>,
     #[serde(flatten)]
     request: RequestView,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct LastAttempt {
+    upstream: String,
+    #[schema(value_type = String, format = DateTime)]
+    started_at: Timestamp,
+    status: Option<u16>,
+    error: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -182,11 +196,26 @@ impl EventView {
                 None
             },
             body_size: event.body_size,
+            bookmark: event.bookmark.as_deref().map(Into::into),
+            last_attempt: None,
             deliveries: deliveries
                 .iter()
                 .map(|delivery| DeliveryView::new(event.id, delivery))
                 .collect(),
             request: RequestView::default(),
+        }
+    }
+
+    pub fn with_last_attempt(self, last: Option<(Arc<str>, Attempt)>) -> Self {
+        let last = last.map(|(upstream, attempt)| LastAttempt {
+            upstream: upstream.to_string(),
+            started_at: attempt.started_at,
+            status: attempt.status,
+            error: attempt.error,
+        });
+        Self {
+            last_attempt: Some(last),
+            ..self
         }
     }
 

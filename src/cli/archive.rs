@@ -8,6 +8,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use flate2::{Compression, bufread::MultiGzDecoder, write::GzEncoder};
 use http_body_util::BodyExt;
 use tokio::sync::mpsc;
 
@@ -15,7 +16,8 @@ use super::{
     arguments::Global,
     client::Client,
     failure::Result,
-    output::{self, Progress},
+    output::{self, Progress, counted},
+    ownership::Ownership,
 };
 use crate::{
     config::{self, Config, JournalSettings, Location, Purpose},
@@ -57,20 +59,27 @@ pub async fn export(global: &Global, file: Option<&Path>, format: u32, plain: bo
             .mode(0o600)
             .open(path)
     };
-    let mut target = draft
+    let target = draft
         .as_ref()
         .map(|(draft, _)| &**draft)
         .or(named(file))
         .map(create)
         .transpose()
         .map_err(unwritable)?;
+    let is_gzipped = named(file)
+        .and_then(Path::extension)
+        .is_some_and(|ending| ending.eq_ignore_ascii_case("gz"));
+    let mut target = target.map(|file| match is_gzipped {
+        true => Target::Gzipped(Box::new(GzEncoder::new(file, Compression::fast()))),
+        false => Target::Plain(file),
+    });
 
     let (sender, mut pieces) = mpsc::channel::<Bytes>(2);
     let (mut counter, mut progress) = (Counter::default(), Progress::new());
     let write = async {
         while let Some(piece) = pieces.recv().await {
             match &mut target {
-                Some(file) => file.write_all(&piece).map_err(unwritable)?,
+                Some(target) => target.write(&piece).map_err(unwritable)?,
                 None => output::write(&piece)?,
             }
             counter.feed(&piece);
@@ -87,16 +96,54 @@ pub async fn export(global: &Global, file: Option<&Path>, format: u32, plain: bo
             Err("the export was cut short; the gateway's log says why".into())
         }
     });
-    if let (Some((draft, path)), Some(file)) = (draft, target) {
-        match copied {
-            Ok(()) => file
-                .sync_all()
+    let copied = copied.and_then(|()| {
+        let file = target.map(Target::finish).transpose().map_err(unwritable)?;
+        if let (Some((draft, path)), Some(file)) = (&draft, file) {
+            file.sync_all()
                 .and_then(|()| fs::rename(draft, path))
-                .map_err(unwritable)?,
-            Err(_) => drop(fs::remove_file(draft)),
+                .map_err(unwritable)?;
+        }
+        Ok(())
+    });
+    if let (Err(_), Some((draft, _))) = (&copied, draft) {
+        let _ = fs::remove_file(draft);
+    }
+    copied.inspect(|()| {
+        output::note(&format!(
+            "Exported {}.",
+            counted(&counter.events, "event", "events")
+        ))
+    })
+}
+
+enum Target {
+    Plain(File),
+    Gzipped(Box<GzEncoder<File>>),
+}
+
+impl Target {
+    fn write(&mut self, piece: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Plain(file) => file.write_all(piece),
+            Self::Gzipped(encoder) => encoder.write_all(piece),
         }
     }
-    copied.inspect(|()| output::note(&format!("Exported {} events.", counter.events)))
+
+    fn finish(self) -> io::Result<File> {
+        match self {
+            Self::Plain(file) => Ok(file),
+            Self::Gzipped(encoder) => encoder.finish(),
+        }
+    }
+}
+
+/// Undoes gzip, which is known by its first byte: no JSON starts so.
+fn decompressed(input: Box<dyn Read>) -> io::Result<Box<dyn Read>> {
+    let mut input = BufReader::new(input);
+    Ok(match input.fill_buf()?.first() {
+        Some(0x1f) => Box::new(MultiGzDecoder::new(input)),
+        _ => Box::new(input),
+    })
 }
 
 /// From the journal itself, or through the admin API if a running gateway holds it.
@@ -118,6 +165,7 @@ async fn produce(
                 if let Ok(config) = Config::load(&global.config) {
                     secret::keep_masked(&config.secrets)?;
                 }
+                let _ownership = Ownership::of(&settings);
                 let journal = open(&settings, Purpose::Reading).await?;
                 let exported = match Form::choose(&journal, version, plain) {
                     Ok(form) => archive::export(&journal, form, sender)
@@ -189,7 +237,10 @@ pub async fn import(global: &Global, file: Option<&Path>) -> Result {
         ),
         None => Box::new(io::stdin()),
     };
-    let journal = open(&config::load_journal(&global.config)?, Purpose::Writing).await?;
+    let input = decompressed(input).map_err(|error| format!("cannot read the export: {error}"))?;
+    let settings = config::load_journal(&global.config)?;
+    let _ownership = Ownership::of(&settings);
+    let journal = open(&settings, Purpose::Writing).await?;
     let mut import = Import::new(journal.keyring());
     let read = read_into(
         &journal,
@@ -207,8 +258,8 @@ pub async fn import(global: &Global, file: Option<&Path>) -> Result {
         ));
     }
     let summary = format!(
-        "Imported {} events; {} were there already.",
-        import.added,
+        "Imported {}; {} were there already.",
+        counted(&import.added, "event", "events"),
         import.read - import.added
     );
     match read.and(written.map_err(|error| error.to_string())) {

@@ -1,8 +1,19 @@
 //! The command line's grammar and help.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::OnceLock, time::Duration};
 
 use clap::{Args, Parser, Subcommand};
+
+use crate::event::Timestamp;
+
+const STATUSES: [&str; 6] = [
+    "pending",
+    "delivered",
+    "dead",
+    "rejected",
+    "duplicate",
+    "ignored",
+];
 
 /// An inbound webhook gateway: verifies, stores, acknowledges, forwards and replays.
 #[derive(Parser)]
@@ -69,7 +80,7 @@ pub enum Command {
         after_help = "Examples:\n  postern send github\n  postern send stripe --payload invoice.json\n  postern send stripe --print > request.txt"
     )]
     Send(Send),
-    /// Judge one raw HTTP/1.1 request: exit 0 if valid, 1 if invalid, 2 if it or the config is unusable
+    /// Judge one raw HTTP request: exit 0 if valid, 1 if invalid, 2 if it or the config is unusable
     #[command(after_help = "Example:\n  postern verify --route stripe --at 1790028621 request.txt")]
     Verify(Verify),
     /// List the provider presets
@@ -91,7 +102,7 @@ pub enum Command {
         after_help = "Examples:\n  postern events --status rejected --since 2h\n  postern events -q cus_123\n  postern events ID --body > body.json"
     )]
     Events(Events),
-    /// Print events as they arrive; --since takes in earlier ones, such as those that give up now
+    /// Print events as they arrive, and again when they fail or settle; --since takes in earlier ones, such as those that give up now
     #[command(after_help = "Example:\n  postern tail --route stripe --status rejected")]
     Tail {
         #[command(flatten)]
@@ -142,6 +153,15 @@ With --url, POSTERN_TOKEN holds the token. While it runs, Enter sends the last c
   postern tenants show shops acme"
     )]
     Tenants(Tenants),
+    /// Keep events under names, beyond retention; @NAME then stands for an event's ID
+    #[command(after_help = "Examples:
+  postern bookmarks set refund ID
+  postern replay @refund
+  postern listen --event @refund --forward-to localhost:3000/webhooks")]
+    Bookmarks {
+        #[command(subcommand)]
+        command: Option<Bookmarks>,
+    },
     /// List bulk jobs, or follow or cancel one
     #[command(after_help = "Examples:\n  postern jobs\n  postern jobs ID --cancel")]
     Jobs {
@@ -181,10 +201,10 @@ With --url, POSTERN_TOKEN holds the token. While it runs, Enter sends the last c
     },
     /// Write the whole journal as JSON Lines, whether or not the gateway is running
     #[command(
-        after_help = "Examples:\n  postern export backup.jsonl\n  postern export | gzip > backup.jsonl.gz"
+        after_help = "Examples:\n  postern export backup.jsonl\n  postern export backup.jsonl.gz"
     )]
     Export {
-        /// Standard output if left out
+        /// Standard output if left out. A name that ends in .gz gets gzip
         file: Option<PathBuf>,
         /// 1 is for going back to a release that reads no other
         #[arg(long, value_name = "VERSION", default_value_t = 2, value_parser = whole::<u32>)]
@@ -195,15 +215,25 @@ With --url, POSTERN_TOKEN holds the token. While it runs, Enter sends the last c
     },
     /// Add an export's events to the journal; those it already has are left as they are
     #[command(
-        after_help = "Examples:\n  postern import backup.jsonl --config postgres.toml\n  zcat backup.jsonl.gz | postern import"
+        after_help = "Examples:\n  postern import backup.jsonl --config postgres.toml\n  postern import backup.jsonl.gz"
     )]
     Import {
-        /// Standard input if left out
+        /// Standard input if left out. It may be gzipped
         file: Option<PathBuf>,
     },
     /// Print shell completions
     #[command(after_help = "Example:\n  postern completions bash > /etc/bash_completion.d/postern")]
     Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Subcommand)]
+pub enum Bookmarks {
+    /// List them by name (the default)
+    List,
+    /// Keep an event under a name, in place of any name that it had
+    Set { name: String, id: String },
+    /// Remove a name; its event stays until its retention ends
+    Remove { name: String },
 }
 
 #[derive(Subcommand)]
@@ -299,6 +329,9 @@ pub struct Send {
     /// The body, in place of the provider's sample
     #[arg(long, value_name = "FILE")]
     pub payload: Option<PathBuf>,
+    /// The event's type, which is put where the provider sends it
+    #[arg(long = "type", value_name = "TYPE")]
+    pub kind: Option<String>,
     /// A header to add or replace, such as "X-GitHub-Event: issues"
     #[arg(long = "header", short = 'H', value_name = "HEADER")]
     pub headers: Vec<String>,
@@ -320,9 +353,12 @@ pub struct Send {
 pub struct Verify {
     #[arg(long)]
     pub route: String,
-    /// Judge it as of this time instead of now
-    #[arg(long, value_name = "UNIX_SECONDS", value_parser = whole::<i64>)]
-    pub at: Option<i64>,
+    /// Judge it as of this time instead of now: Unix seconds, or a time such as 2026-01-31T09:30:00Z
+    #[arg(long, value_name = "TIME", value_parser = time)]
+    pub at: Option<Timestamp>,
+    /// The body, if the request's file lacks it, as the output of `curl -v` does
+    #[arg(long, value_name = "FILE")]
+    pub body: Option<PathBuf>,
     /// On a route with tenants: a file with the tenant's secret
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
@@ -338,18 +374,19 @@ pub struct Filter {
     /// With this, --status is that of the delivery to this upstream
     #[arg(long)]
     pub upstream: Option<String>,
-    #[arg(long, ignore_case = true, value_parser = ["pending", "delivered", "dead", "rejected", "duplicate", "ignored"])]
-    pub status: Option<String>,
+    /// One or several, as in dead,rejected
+    #[arg(long, ignore_case = true, value_delimiter = ',', value_parser = STATUSES)]
+    pub status: Vec<String>,
     /// An event type with its subtypes; * is any text
     #[arg(long = "type", value_name = "TYPE")]
     pub kind: Option<String>,
-    /// Arrived at or after a time such as 2026-01-31T09:30:00Z (UTC unless it has an offset), or so long ago, such as 2h
+    /// Arrived at or after a time such as 2026-01-31T09:30:00Z (UTC unless it has an offset), so long ago, such as 2h, or today or yesterday in UTC
     #[arg(long, value_name = "TIME")]
     pub since: Option<String>,
     /// Arrived before such a time
     #[arg(long, value_name = "TIME")]
     pub until: Option<String>,
-    /// Text in the body, headers, reason or provider's ID
+    /// Text in the body, headers, type, reason or provider's ID; or an event's ID
     #[arg(long = "search", short = 'q', value_name = "TEXT")]
     pub text: Option<String>,
     #[arg(long)]
@@ -357,11 +394,17 @@ pub struct Filter {
     /// A jq expression over the payload, such as '.customer == "cus_123"'
     #[arg(long = "where", value_name = "EXPRESSION")]
     pub condition: Option<String>,
+    /// The provider's own ID for the event
+    #[arg(long, value_name = "ID")]
+    pub provider_id: Option<String>,
+    /// `status` as the admin API takes it.
+    #[arg(skip)]
+    joined_statuses: OnceLock<String>,
 }
 
 #[derive(Args)]
 pub struct Events {
-    /// Show this event with its headers and attempts
+    /// Show this event with its headers and attempts: its ID, its provider's ID, or @BOOKMARK
     pub id: Option<String>,
     /// Print only its body, byte for byte
     #[arg(long, requires = "id")]
@@ -397,7 +440,7 @@ pub struct Listen {
     /// Print the signing secret, and stop
     #[arg(long)]
     pub print_secret: bool,
-    /// Send a copy of this stored event, and stop
+    /// Send a copy of this stored event or @BOOKMARK, and stop
     #[arg(long = "event", value_name = "ID", requires = "forward_to")]
     pub events: Vec<String>,
     /// How long the service has to answer
@@ -427,12 +470,12 @@ pub struct Listen {
     #[arg(long, help_heading = "Filters")]
     pub tenant: Option<String>,
     /// As it is when the event is copied. By default, duplicates and rejected events are left out
-    #[arg(long, help_heading = "Filters", ignore_case = true, value_parser = ["pending", "delivered", "dead", "rejected", "duplicate", "ignored"])]
-    pub status: Option<String>,
+    #[arg(long, help_heading = "Filters", ignore_case = true, value_delimiter = ',', value_parser = STATUSES)]
+    pub status: Vec<String>,
     /// An event type with its subtypes; * is any text
     #[arg(long = "type", help_heading = "Filters", value_name = "TYPE")]
     pub kind: Option<String>,
-    /// Start with the stored events since such a time as 2026-01-31T09:30:00Z, or so long ago, such as 2h
+    /// Start with the stored events since such a time as 2026-01-31T09:30:00Z, so long ago, such as 2h, or today or yesterday in UTC
     #[arg(long, help_heading = "Filters", value_name = "TIME")]
     pub since: Option<String>,
     /// Arrived before such a time
@@ -450,7 +493,8 @@ pub struct Listen {
 
 #[derive(Args)]
 pub struct Selection {
-    #[arg(value_name = "ID", conflicts_with_all = ["route", "status", "kind", "since", "until", "text", "tenant", "condition", "all", "dry_run", "rate", "detach"])]
+    /// An event's ID, or @BOOKMARK
+    #[arg(value_name = "ID", conflicts_with_all = ["route", "kind", "since", "until", "text", "tenant", "condition", "provider_id", "all", "dry_run", "rate", "detach"])]
     pub ids: Vec<String>,
     /// Every event, with no filter
     #[arg(long)]
@@ -493,21 +537,30 @@ impl Listen {
 impl Filter {
     /// Under the admin API's names.
     pub fn pairs(&self) -> Vec<(&'static str, &str)> {
+        let statuses = self.joined_statuses.get_or_init(|| self.status.join(","));
         let values = [
-            &self.route,
-            &self.upstream,
-            &self.status,
-            &self.kind,
-            &self.since,
-            &self.until,
-            &self.text,
-            &self.tenant,
-            &self.condition,
+            self.route.as_ref(),
+            self.upstream.as_ref(),
+            Some(statuses).filter(|_| !self.status.is_empty()),
+            self.kind.as_ref(),
+            self.since.as_ref(),
+            self.until.as_ref(),
+            self.text.as_ref(),
+            self.tenant.as_ref(),
+            self.condition.as_ref(),
+            self.provider_id.as_ref(),
         ];
         let named = crate::operations::EventFilter::KEYS.into_iter().zip(values);
         named
-            .filter_map(|(name, value)| Some((name, value.as_deref()?)))
+            .filter_map(|(name, value)| Some((name, value?.as_str())))
             .collect()
+    }
+}
+
+fn time(text: &str) -> Result<Timestamp, String> {
+    match text.trim().parse() {
+        Ok(seconds) => Ok(Timestamp::from_seconds(seconds)),
+        Err(_) => crate::operations::parse_time(text, Timestamp::now()),
     }
 }
 

@@ -66,6 +66,21 @@ pub fn escape(text: &str) -> String {
         .to_string()
 }
 
+/// The config's own advice is for whoever runs the gateway, and this may be another shell or machine.
+fn without_admin_settings(mut problems: config::Problems) -> Failure {
+    for problem in problems
+        .0
+        .iter_mut()
+        .filter(|problem| problem.message.ends_with("is not set"))
+    {
+        problem.help = "this command needs it too; export it in this shell, with the value that the gateway has".into();
+    }
+    let mut failure = Failure::from(problems);
+    failure.message +=
+        &format!("\n\nTo do without the config, pass --admin-url and set {TOKEN_VARIABLE}.");
+    failure
+}
+
 /// The admin listener's origin, what to trust there, and the strongest token at hand.
 pub fn find_admin(global: &Global) -> Result<(String, Trust, SecretString)> {
     let from_environment = std::env::var(TOKEN_VARIABLE)
@@ -77,7 +92,7 @@ pub fn find_admin(global: &Global) -> Result<(String, Trust, SecretString)> {
             (url.clone(), Trust::default(), token)
         }
         (url, from_environment) => {
-            let admin = config::load_admin(&global.config)?;
+            let admin = config::load_admin(&global.config).map_err(without_admin_settings)?;
             let (origin, trust) = match url {
                 Some(url) => (
                     url.clone(),
@@ -211,7 +226,7 @@ impl Client {
             found.extend_from_slice(items(&page["items"]));
             next = page["next"].clone();
         }
-        Ok((found, next))
+        Ok((found, if limit == 0 { Value::Null } else { next }))
     }
 
     pub async fn stream(&self, path: &str, query: &[(&str, &str)]) -> Result<Incoming> {

@@ -1,6 +1,6 @@
-//! `events` and `tail`.
+//! `events`.
 
-use std::{collections::BTreeSet, fmt::Write, io::IsTerminal, time::Duration};
+use std::{fmt::Write, io::IsTerminal};
 
 use http::Method;
 use serde_json::{Value, json};
@@ -11,22 +11,20 @@ use super::{
     failure::Result,
     output::{self, Table, cell, items, relative},
 };
-use crate::{
-    event::{EventId, Timestamp},
-    text::clip,
-    units::format_size,
-};
+use crate::{event::EventId, text, units::format_size};
 
-const TAIL_EVERY: Duration = Duration::from_millis(500);
-/// An event can become visible a little after a later one, so each look goes back this far.
-const TAIL_OVERLAP: Duration = Duration::from_secs(3);
-const MAX_PER_LOOK: usize = 5000;
+/// Resends of one event that are looked through for the original.
+const MAX_NAMESAKES: usize = 100;
+const MAX_LISTED: usize = 12;
 
 pub async fn run(client: &Client, options: &Events) -> Result {
     let Some(id) = &options.id else {
         return list(client, options).await;
     };
-    let path = format!("events/{}", escape(id));
+    let path = format!(
+        "events/{}",
+        escape(&id_for(client, id.trim(), &options.filter).await?)
+    );
     if options.body {
         let body = client
             .bytes(Method::GET, &format!("{path}/body"), &[], None)
@@ -41,15 +39,77 @@ pub async fn run(client: &Client, options: &Events) -> Result {
     client.answer(&event, || describe(&event))
 }
 
+/// What is neither an event's ID nor a bookmark is taken for the provider's own ID.
+async fn id_for(client: &Client, written: &str, filter: &Filter) -> Result<String> {
+    if written.starts_with('@') || written.is_empty() {
+        return Ok(written.to_owned());
+    }
+    // Some providers' IDs have the form of ours.
+    if written.parse::<EventId>().is_ok() {
+        let found = client
+            .get("events", &[("q", written), ("limit", "1")])
+            .await?;
+        if cell(&found["items"][0]["id"]).eq_ignore_ascii_case(written) {
+            return Ok(written.to_owned());
+        }
+    }
+    let mut query = filter.pairs();
+    query.push(("provider_id", written));
+    let (events, _) = client.list("events", &query, MAX_NAMESAKES).await?;
+    let original = events
+        .iter()
+        .find(|event| event["verified"] == true && event["status"] != "duplicate");
+    let Some(chosen) = original.or(events.first()) else {
+        return Err("there is no such event, by its own ID or its provider's; it may have passed its retention".into());
+    };
+    if events.len() > 1 {
+        output::note(&format!(
+            "Other events have this provider's ID too; `postern events --provider-id {written}` lists them."
+        ));
+    }
+    Ok(cell(&chosen["id"]))
+}
+
+/// Says on standard error if a filter names a route or an upstream that the gateway does not know.
+pub async fn suggest_names(client: &Client, filter: &Filter) {
+    for (kind, name) in [("route", &filter.route), ("upstream", &filter.upstream)] {
+        let Some(name) = name else { continue };
+        let Ok(known) = client.get(&format!("{kind}s"), &[]).await else {
+            continue;
+        };
+        let names = Vec::from_iter(
+            items(&known["items"])
+                .iter()
+                .filter_map(|each| each["name"].as_str()),
+        );
+        if names.contains(&name.as_str()) {
+            continue;
+        }
+        let hint = match text::closest(name, names.iter().copied()) {
+            Some(likely) => format!("Did you mean `{likely}`?"),
+            None if names.len() <= MAX_LISTED => {
+                format!("Did you mean one of these: {}?", names.join(", "))
+            }
+            None => "`postern status` lists them.".into(),
+        };
+        output::note(&format!("There is no {kind} `{name}`. {hint}"));
+    }
+}
+
 async fn list(client: &Client, options: &Events) -> Result {
     let (events, next) = client
-        .list("events", &options.filter.pairs(), options.limit.max(1))
+        .list("events", &options.filter.pairs(), options.limit)
         .await?;
+    if events.is_empty() {
+        suggest_names(client, &options.filter).await;
+    }
     if client.json {
         return output::print_json(&json!({ "items": events, "next": next }));
     }
     if events.is_empty() {
-        output::note("No events match.");
+        if options.limit > 0 {
+            output::note("No events match.");
+        }
         return Ok(());
     }
     let mut table = Table::new(["ID", "RECEIVED", "ROUTE", "TYPE", "STATUS", "DETAIL"]);
@@ -71,7 +131,7 @@ async fn list(client: &Client, options: &Events) -> Result {
 }
 
 /// The one thing most worth knowing about an event.
-fn detail(event: &Value) -> String {
+pub fn detail(event: &Value) -> String {
     if !event["duplicate_of"].is_null() {
         let original = cell(&event["duplicate_of"]);
         return match event["reason"].is_null() {
@@ -89,8 +149,20 @@ fn detail(event: &Value) -> String {
     };
     let mut parts: Vec<_> = items(&event["deliveries"]).iter().map(delivery).collect();
     parts.dedup();
+    parts.extend(last_failure(event));
     parts.extend(Some(cell(&event["reason"])).filter(|reason| !reason.is_empty()));
+    parts.dedup();
     parts.join(", ")
+}
+
+fn last_failure(event: &Value) -> Option<String> {
+    let attempt = &event["last_attempt"];
+    match attempt["status"].as_u64() {
+        _ if event["status"] == "delivered" => None,
+        _ if !attempt["error"].is_null() => Some(cell(&attempt["error"])),
+        Some(status @ 300..) => Some(format!("answered {status}")),
+        _ => None,
+    }
 }
 
 fn describe_secret(secret: &Value) -> String {
@@ -103,7 +175,7 @@ fn describe_secret(secret: &Value) -> String {
     }
 }
 
-fn route_and_tenant(event: &Value) -> String {
+pub fn route_and_tenant(event: &Value) -> String {
     match event["tenant"].is_null() {
         true => cell(&event["route"]),
         false => format!("{}/{}", cell(&event["route"]), cell(&event["tenant"])),
@@ -113,6 +185,7 @@ fn route_and_tenant(event: &Value) -> String {
 fn describe(event: &Value) -> String {
     let facts = [
         ("Event", cell(&event["id"])),
+        ("Bookmark", cell(&event["bookmark"])),
         ("Status", cell(&event["status"])),
         ("Reason", cell(&event["reason"])),
         ("Duplicate of", cell(&event["duplicate_of"])),
@@ -199,74 +272,4 @@ fn describe(event: &Value) -> String {
         }
     }
     text
-}
-
-pub async fn tail(client: &Client, filter: &Filter) -> Result {
-    // The gateway's clock, which may not be this machine's.
-    let now: Timestamp = cell(&client.get("status", &[]).await?["now"]).parse()?;
-    let (mut since, mut printed) = (
-        filter.since.clone().unwrap_or_else(|| now.to_string()),
-        BTreeSet::<(Timestamp, EventId)>::new(),
-    );
-    let (mut floor, mut is_lost) = ((Timestamp::default(), EventId::MIN), false);
-    output::note("Waiting for events; Ctrl-C stops.");
-    for look in 0_u64.. {
-        let mut query: Vec<_> = filter
-            .pairs()
-            .into_iter()
-            .filter(|(name, _)| *name != "since")
-            .collect();
-        query.push(("since", &since));
-        match client.list("events", &query, MAX_PER_LOOK).await {
-            Err(failure) if look == 0 => return Err(failure),
-            Err(failure) if !std::mem::replace(&mut is_lost, true) => {
-                output::note(&format!("{}\nTrying again.", failure.message))
-            }
-            Err(_) => {}
-            Ok((events, next)) => {
-                is_lost = false;
-                if !next.is_null() {
-                    output::note(
-                        "Events are arriving faster than they can be shown; some are left out.",
-                    );
-                }
-                for event in events.iter().rev() {
-                    let arrival = cell(&event["received_at"]).parse().ok();
-                    let key = arrival.zip(cell(&event["id"]).parse().ok());
-                    if key.is_some_and(|key| key >= floor && printed.insert(key)) {
-                        client.answer(event, || line(event))?;
-                    }
-                }
-            }
-        }
-        // A delivery turns dead long after it arrived, so a filter on status keeps looking back.
-        let overlap = if filter.status.is_some() && printed.len() < MAX_PER_LOOK / 2 {
-            Duration::MAX
-        } else {
-            TAIL_OVERLAP
-        };
-        if let Some(start) = printed
-            .last()
-            .map(|(newest, _)| *newest - overlap)
-            .filter(|start| *start > now)
-        {
-            (since, floor) = (start.to_string(), (start, EventId::MIN));
-            printed = printed.split_off(&floor);
-        }
-        tokio::time::sleep(TAIL_EVERY).await;
-    }
-    Ok(())
-}
-
-fn line(event: &Value) -> String {
-    let [time, id, kind, status] =
-        ["received_at", "id", "type", "status"].map(|field| cell(&event[field]));
-    let route = route_and_tenant(event);
-    format!(
-        "{time}  {id}  {route:<12}  {status:<9}  {:<28}  {}",
-        clip(&kind, 60),
-        clip(&detail(event), 200)
-    )
-    .trim_end()
-    .to_owned()
 }

@@ -5,14 +5,22 @@ use std::{
     fmt::Write,
     fs::OpenOptions,
     io::Write as _,
-    path::Path,
 };
 
-use super::{arguments::Init, failure::Result, output, providers::no_such_preset};
+use serde_json::json;
+
+use super::{
+    arguments::{Global, Init},
+    failure::Result,
+    output,
+    providers::no_such_preset,
+};
 use crate::{
     net::Endpoint,
     provider::{self, Scheme},
 };
+
+const CERTIFICATE_FILES: [&str; 2] = ["tls/fullchain.pem", "tls/key.pem"];
 
 fn preset_named(name: &str) -> Result<String> {
     let name = provider::normal_name(name);
@@ -26,7 +34,8 @@ fn quoted(text: &str) -> String {
     toml::Value::from(text).to_string()
 }
 
-pub fn run(file: &Path, options: &Init) -> Result {
+pub fn run(global: &Global, options: &Init) -> Result {
+    let file = &global.config;
     let names = options
         .providers
         .iter()
@@ -83,14 +92,31 @@ pub fn run(file: &Path, options: &Init) -> Result {
         }
         _ => format!("cannot write {}: {error}", file.display()),
     })?;
-    output::print(&format!(
-        "Wrote {}. Set these variables, then run `postern check`:\n  {}",
+    let files = match options.domain {
+        Some(_) => &CERTIFICATE_FILES[..],
+        None => &[],
+    };
+    if global.json {
+        let written =
+            json!({ "config": file.to_string_lossy(), "variables": variables, "files": files });
+        return output::print_json(&written);
+    }
+    let mut steps = format!(
+        "Wrote {}. Set these variables:\n  {}\n",
         file.display(),
         variables.join("\n  ")
-    ))
+    );
+    if let [chain, key] = files {
+        steps += &format!(
+            "Put the certificate in {chain} and its key in {key}, beside the config.\n\
+             Or have Let's Encrypt issue one: in [server.tls], replace `cert` and `key` by the `acme` line.\n"
+        );
+    }
+    output::print(&(steps + "Then run `postern check`."))
 }
 
 fn server(domain: Option<&str>) -> String {
+    let [chain, key] = CERTIFICATE_FILES;
     match domain {
         Some(domain) => format!(
             "[server]
@@ -98,8 +124,8 @@ listen = \"0.0.0.0:443\"
 public_url = \"https://{domain}\"
 
 [server.tls]
-cert = \"tls/fullchain.pem\"
-key = \"tls/key.pem\"
+cert = \"{chain}\"
+key = \"{key}\"
 # Or, in place of those two, have Let's Encrypt issue one once you have read its terms:
 # acme = {{ domains = [\"{domain}\"], accept_terms = true }}
 "

@@ -2,6 +2,8 @@
 
 mod archive;
 mod arguments;
+mod bookmarks;
+mod captured;
 mod check;
 mod client;
 mod events;
@@ -9,10 +11,12 @@ mod failure;
 mod init;
 mod listen;
 mod output;
+mod ownership;
 mod providers;
 mod recover;
 mod send;
 mod status;
+mod tail;
 mod tenants;
 mod verify;
 
@@ -59,7 +63,7 @@ async fn dispatch(global: &Global, command: Command) -> Result {
     match command {
         Command::Serve => serve(&global.config).await,
         Command::Check(options) => check::run(global, &options),
-        Command::Init(options) => init::run(&global.config, &options),
+        Command::Init(options) => init::run(global, &options),
         Command::Send(options) => send::run(global, &options).await,
         Command::Verify(options) => verify::run(global, &options).await,
         Command::Providers { markdown: true, .. } => providers::print_page(),
@@ -67,7 +71,7 @@ async fn dispatch(global: &Global, command: Command) -> Result {
             providers::run(name.as_deref(), search.as_deref(), global.json)
         }
         Command::Events(options) => events::run(&client()?, &options).await,
-        Command::Tail { filter } => events::tail(&client()?, &filter).await,
+        Command::Tail { filter } => tail::run(&client()?, &filter).await,
         Command::Listen(options) => listen::run(global, &options).await,
         Command::Replay(options) => recover::replay(&client()?, &options).await,
         Command::Cancel(selection) => recover::cancel(&client()?, &selection).await,
@@ -76,6 +80,7 @@ async fn dispatch(global: &Global, command: Command) -> Result {
             recover::encrypt(&client()?, rate.as_deref(), detach).await
         }
         Command::Tenants(command) => tenants::run(&client()?, &command).await,
+        Command::Bookmarks { command } => bookmarks::run(&client()?, command.as_ref()).await,
         Command::Jobs { id, cancel } => recover::jobs(&client()?, id.as_deref(), cancel).await,
         Command::Pause { upstream } => status::set_paused(&client()?, &upstream, "pause").await,
         Command::Resume { upstream } => status::set_paused(&client()?, &upstream, "resume").await,

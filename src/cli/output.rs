@@ -62,6 +62,12 @@ pub fn cell(value: &Value) -> String {
     }
 }
 
+/// A number with its noun, as in `1 event` and `2 events`.
+pub fn counted(count: &impl fmt::Display, one: &str, many: &str) -> String {
+    let count = count.to_string();
+    format!("{count} {}", if count == "1" { one } else { many })
+}
+
 pub fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)
 }

@@ -17,7 +17,12 @@ pub fn print_page() -> Result {
 
 pub fn run(name: Option<&str>, search: Option<&str>, json: bool) -> Result {
     if let Some(text) = name.and_then(|name| provider::preset_text(&provider::normal_name(name))) {
-        return output::write(text.as_bytes());
+        return match json {
+            true => output::print_json(
+                &toml::from_str::<toml::Table>(text).map_err(|error| error.to_string())?,
+            ),
+            false => output::write(text.as_bytes()),
+        };
     }
     let wanted = name.or(search).unwrap_or_default();
     let mut summaries = provider::reference::summaries();

@@ -8,8 +8,9 @@ use serde_json::{Value, json};
 use super::{
     arguments::{Replay, Selection},
     client::{Client, escape},
+    events::suggest_names,
     failure::{Failure, Result},
-    output::{self, Progress, Table, cell, relative},
+    output::{self, Progress, Table, cell, counted, relative},
 };
 
 pub async fn replay(client: &Client, options: &Replay) -> Result {
@@ -28,12 +29,25 @@ pub async fn replay(client: &Client, options: &Replay) -> Result {
     if upstream.is_some() && options.to.is_none() {
         body["unless_dropped"] = true.into();
     }
+    match &selection.filter.status[..] {
+        [] => {}
+        [status] => body["status"] = status.as_str().into(),
+        _ => return Err("with IDs, --status takes one value".into()),
+    }
     each(client, &selection.ids, "replay", &body, "queued").await
 }
 
 pub async fn cancel(client: &Client, selection: &Selection) -> Result {
     if selection.ids.is_empty() {
         return bulk(client, selection, "cancel", None).await;
+    }
+    if selection
+        .filter
+        .status
+        .iter()
+        .any(|status| !status.eq_ignore_ascii_case("pending"))
+    {
+        return Err("only pending deliveries can be cancelled".into());
     }
     each(
         client,
@@ -58,18 +72,19 @@ async fn each(client: &Client, ids: &[String], action: &str, body: &Value, done:
             .await
         {
             Ok(changed) => {
-                let noun = if changed["deliveries"] == 1 {
-                    "delivery"
-                } else {
-                    "deliveries"
-                };
                 client.answer(&changed, || {
                     let skipped = changed["skipped"]
                         .as_str()
                         .map(|why| format!("; others are as they were, because {why}"));
+                    let upstreams =
+                        Vec::from_iter(output::items(&changed["upstreams"]).iter().map(cell));
+                    let to = match upstreams.is_empty() {
+                        true => String::new(),
+                        false => format!(" for {}", upstreams.join(", ")),
+                    };
                     format!(
-                        "{id}: {} {noun} {done}{}",
-                        changed["deliveries"],
+                        "{id}: {} {done}{to}{}",
+                        counted(&changed["deliveries"], "delivery", "deliveries"),
                         crate::text::printable(&skipped.unwrap_or_default())
                     )
                 })?;
@@ -98,6 +113,9 @@ async fn bulk(client: &Client, selection: &Selection, action: &str, to: Option<&
         body["since"] = "1970-01-01T00:00:00Z".into();
     }
     let job = client.call(Method::POST, "replays", Some(&body)).await?;
+    if job["matched"] == 0 {
+        suggest_names(client, &selection.filter).await;
+    }
     if selection.dry_run {
         let bound = if job["complete"] == true {
             ""
@@ -105,9 +123,13 @@ async fn bulk(client: &Client, selection: &Selection, action: &str, to: Option<&
             "At least "
         };
         return client.answer(&job, || {
+            let passing = job["would_pass"]
+                .as_u64()
+                .map(|count| format!(", and {count} would pass today's checks"));
             format!(
-                "{bound}{} events match. Nothing was changed.{}{}",
-                job["matched"],
+                "{bound}{}{}. Nothing was changed.{}{}",
+                counted(&job["matched"], "event matches", "events match"),
+                passing.unwrap_or_default(),
                 unjudged(&job),
                 left_out(&job)
             )
@@ -186,9 +208,9 @@ async fn follow(client: &Client, mut job: Value) -> Result {
             .map(|reason| format!("\nThe last one skipped, in whole or in part, was {reason}"))
             .unwrap_or_default();
         format!(
-            "Job {}: {} events {verb}, {} skipped.{why}{}{}",
+            "Job {}: {} {verb}, {} skipped.{why}{}{}",
             cell(&job["state"]),
-            job["changed"],
+            counted(&job["changed"], "event", "events"),
             job["skipped"],
             unjudged(&job),
             left_out(&job)
@@ -204,8 +226,8 @@ pub async fn erase(client: &Client, selection: &Selection) -> Result {
     if selection.ids.is_empty() {
         return bulk(client, selection, "erase", None).await;
     }
-    if selection.filter.upstream.is_some() {
-        return Err("an event is erased whole, so leave --upstream out".into());
+    if selection.filter.upstream.is_some() || !selection.filter.status.is_empty() {
+        return Err("an event is erased whole, so leave --upstream and --status out".into());
     }
     let mut result = Ok(());
     for id in &selection.ids {

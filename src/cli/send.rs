@@ -76,6 +76,9 @@ pub async fn run(global: &Global, options: &Send) -> Result {
             );
         }
     }
+    if let Some(kind) = &options.kind {
+        route.provider.set_type(&mut request, kind)?;
+    }
     set_headers(&mut request, &options.headers)?;
     let public_url = route.base_url(&request);
     route.provider.sign(&mut request, &public_url, now)?;
@@ -135,7 +138,7 @@ async fn send_as_tenant(client: &Client, options: &Send, tenant: &str) -> Result
         .params
         .iter()
         .map(|(name, value)| (name.clone(), json!(value)));
-    let body = json!({ "body": payload, "tenant": tenant, "params": Value::from_iter(params) });
+    let body = json!({ "body": payload, "type": options.kind, "tenant": tenant, "params": Value::from_iter(params) });
     let path = format!("routes/{}/test", escape(&options.route));
     let sent = client.call(http::Method::POST, &path, Some(&body)).await?;
     client.answer(&sent, || {

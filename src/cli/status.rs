@@ -42,7 +42,11 @@ fn describe(status: &Value) -> String {
         .map(|field| format_size(journal[field].as_u64().unwrap_or(0)));
     lines.push(format!(
         "Journal: {}, {size} of {max_size} ({disk_size} on disk)",
-        cell(&journal["kind"])
+        if journal["kind"] == "sled" {
+            "embedded"
+        } else {
+            "PostgreSQL"
+        }
     ));
     lines.extend(describe_encryption(&journal["encryption"]));
     for certificate in items(&status["certificates"]) {
@@ -95,6 +99,18 @@ fn describe(status: &Value) -> String {
         lines.push(format!(
             "Turned away unstored: {} for paths that are no route's",
             status["unrouted"]
+        ));
+    }
+
+    for unrouted in items(&status["unrouted_paths"]).iter().take(5) {
+        let hint = unrouted["nearest_route"]
+            .as_str()
+            .map(|route| format!("; was it meant for {route}?"));
+        lines.push(format!(
+            "  {} for {}{}",
+            unrouted["count"],
+            cell(&unrouted["path"]),
+            hint.unwrap_or_default()
         ));
     }
 
@@ -218,7 +234,7 @@ pub async fn reload(client: &Client) -> Result {
 }
 
 pub async fn audit(client: &Client, limit: usize) -> Result {
-    let (entries, next) = client.list("audit", &[], limit.max(1)).await?;
+    let (entries, next) = client.list("audit", &[], limit).await?;
     let mut table = Table::new(["TIME", "BY", "ACTION", "TARGET", "DETAIL"]);
     entries.iter().for_each(|entry| {
         table.row(["at", "actor", "action", "target", "detail"].map(|field| cell(&entry[field])))

@@ -95,9 +95,7 @@ fn state_of(tenant: &Value) -> String {
 
 async fn list(client: &Client, route: &str, prefix: &str, limit: usize) -> Result {
     let path = format!("routes/{}/tenants", escape(route));
-    let (tenants, next) = client
-        .list(&path, &[("prefix", prefix)], limit.max(1))
-        .await?;
+    let (tenants, next) = client.list(&path, &[("prefix", prefix)], limit).await?;
     let mut table = Table::new(["TENANT", "STATE", "SECRETS", "PUBLIC KEYS", "CHANGED"]);
     for tenant in &tenants {
         let [name, secrets, keys] =

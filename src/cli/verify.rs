@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Uri};
 use serde_json::json;
 
 use super::{
     arguments::{Global, Verify},
+    captured,
     failure::{Failure, Result},
     output, tenants,
 };
@@ -23,17 +23,22 @@ const UNUSABLE: u8 = 2;
 pub async fn run(global: &Global, options: &Verify) -> Result {
     let judged = async {
         let (_, mut route, warnings) = config::load_route(&global.config, &options.route)?;
-        let mut request = parse_request(&output::read_input(&options.request_file)?)?;
+        let body = options
+            .body
+            .as_deref()
+            .map(output::read_input)
+            .transpose()?;
+        let mut request = captured::parse(&output::read_input(&options.request_file)?, body)?;
         request.captures = route.capture(&request.path).unwrap_or_default();
         take_secret(&mut route, options.secret_file.as_deref())?;
-        let verdict = judge(
-            &route,
-            &request,
-            options
-                .at
-                .map_or_else(Timestamp::now, Timestamp::from_seconds),
-        )
-        .await;
+        let at = options.at.unwrap_or_else(Timestamp::now);
+        let mut verdict = judge(&route, &request, at).await;
+        if matches!(verdict, Ok(Err(_)))
+            && let Some(trimmed) = captured::without_last_line_ending(&request)
+            && matches!(judge(&route, &trimmed, at).await, Ok(Ok(_)))
+        {
+            verdict = Ok(Err("the body ends with a line ending that was not signed, and is valid without it; an editor may have added it".into()));
+        }
         if matches!(verdict, Ok(Err(_))) {
             warnings
                 .texts()
@@ -119,96 +124,4 @@ async fn judge(route: &Route, request: &Request, at: Timestamp) -> Result<Result
                 .map_err(|invalid| format!("the signature is right, but {}", invalid.into_reason()))
         }
     })
-}
-
-fn parse_request(bytes: &[u8]) -> Result<Request, String> {
-    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
-    let unusable = |why: &dyn std::fmt::Display| {
-        format!(
-            "this is not a raw HTTP/1.1 request ({why}); it should start like POST /hooks/stripe HTTP/1.1"
-        )
-    };
-    let mut fields = [httparse::EMPTY_HEADER; 200];
-    let mut head = httparse::Request::new(&mut fields);
-    let httparse::Status::Complete(length) = head.parse(bytes).map_err(|error| unusable(&error))?
-    else {
-        return Err(unusable(&"no empty line ends its headers"));
-    };
-    let mut headers = HeaderMap::new();
-    for field in head.headers.iter() {
-        let name =
-            HeaderName::from_bytes(field.name.as_bytes()).map_err(|error| unusable(&error))?;
-        headers.append(
-            name,
-            HeaderValue::from_bytes(field.value).map_err(|error| unusable(&error))?,
-        );
-    }
-    let target: Uri = head
-        .path
-        .unwrap_or_default()
-        .parse()
-        .map_err(|error| unusable(&error))?;
-    let header = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-    let scheme = target
-        .scheme_str()
-        .or(header("x-forwarded-proto"))
-        .unwrap_or("https");
-    let host = target
-        .authority()
-        .map(|authority| authority.as_str())
-        .or(header("host"))
-        .unwrap_or("localhost");
-
-    let rest = &bytes[length..];
-    let body = match header("content-length").map(str::parse::<usize>) {
-        _ if header("transfer-encoding").is_some() => {
-            unchunk(rest).ok_or("the chunked body is cut short or badly framed")?
-        }
-        None => rest.to_vec(),
-        // An editor may have added a final line ending.
-        Some(Ok(length))
-            if rest
-                .get(length..)
-                .is_some_and(|extra| extra.trim_ascii().is_empty()) =>
-        {
-            rest[..length].to_vec()
-        }
-        Some(_) => {
-            return Err(format!(
-                "Content-Length does not match the body's {} bytes; the file's line endings may have been changed",
-                rest.len()
-            ));
-        }
-    };
-    Ok(Request {
-        method: head
-            .method
-            .unwrap_or_default()
-            .parse()
-            .map_err(|error| unusable(&error))?,
-        origin: format!("{scheme}://{host}"),
-        path: target.path().to_owned(),
-        captures: Default::default(),
-        query: target.query().map(str::to_owned),
-        body: body.into(),
-        client_ip: std::net::Ipv4Addr::LOCALHOST.into(),
-        client_chain: Vec::new(),
-        headers,
-    })
-}
-
-fn unchunk(mut framed: &[u8]) -> Option<Vec<u8>> {
-    let mut body = Vec::new();
-    loop {
-        let httparse::Status::Complete((start, size)) = httparse::parse_chunk_size(framed).ok()?
-        else {
-            return None;
-        };
-        if size == 0 {
-            return Some(body);
-        }
-        let (chunk, rest) = framed[start..].split_at_checked(usize::try_from(size).ok()?)?;
-        body.extend_from_slice(chunk);
-        framed = rest.strip_prefix(b"\r\n")?;
-    }
 }

@@ -155,6 +155,12 @@ impl BrokerUrl {
             );
         }
         let (user_info, addresses) = authority.rsplit_once('@').unwrap_or(("", authority));
+        if user_info
+            .split_once('@')
+            .is_some_and(|(_, after)| after.contains(','))
+        {
+            return Err("the user and the password come once, before the first server");
+        }
         let (username, password) = user_info.split_once(':').unwrap_or((user_info, ""));
         let servers: Vec<_> = addresses
             .split(',')

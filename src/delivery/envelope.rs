@@ -8,7 +8,7 @@ use std::{
 use bytes::{Bytes, BytesMut};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 
-use super::{address, spans};
+use super::{address, traceparent};
 use crate::{
     event::{MAX_BODY, Request, Timestamp, is_hop_by_hop, is_named_by_connection},
     journal::{Job, Payload},
@@ -137,7 +137,7 @@ pub fn build(
         describe_new_body(body, &mut headers);
     }
     add_own_headers(&mut headers, job, &request, route, target);
-    spans::propagate(job, route, &mut headers);
+    traceparent::propagate(job, route, &mut headers);
     for name in job
         .delivery
         .dropped_headers

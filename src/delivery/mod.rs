@@ -18,6 +18,7 @@ mod settings;
 mod share;
 mod sink;
 mod spans;
+mod traceparent;
 mod transcript;
 mod wait;
 

@@ -1,43 +1,14 @@
-//! An attempt's part in its event's trace.
+//! An attempt's span.
 
 use std::time::Duration;
 
-use http::HeaderMap;
-
-use super::sink::Outcome;
+use super::{sink::Outcome, traceparent::context_of};
 use crate::{
     event::Attempt,
     journal::Job,
-    route::Route,
-    trace::{Kind, Span, SpanContext, TRACEPARENT, TRACER, TRACESTATE},
+    trace::{Kind, Span, TRACER},
     upstream::{Destination, Upstream},
 };
-
-/// The node that settles a loan may not be the one that lent it, so this follows from the job alone.
-fn context_of(job: &Job, arrival: SpanContext) -> SpanContext {
-    let delivery = &job.delivery;
-    arrival.child(&[
-        delivery.number.into(),
-        delivery.round.into(),
-        delivery.attempts.into(),
-        job.lease_token() as u64,
-    ])
-}
-
-/// Makes the attempt the parent of whatever the upstream traces. The sender's own trace ends here,
-/// unless its signature covers it.
-pub fn propagate(job: &Job, route: Option<&Route>, headers: &mut HeaderMap) {
-    let is_signed = |route: &Route| {
-        let scheme = &route.provider.scheme;
-        scheme.signs_header(TRACEPARENT.as_str()) || scheme.signs_header(TRACESTATE.as_str())
-    };
-    if let Some(arrival) = TRACER.context_of(job.event)
-        && !route.is_some_and(is_signed)
-    {
-        headers.insert(TRACEPARENT, context_of(job, arrival).to_header());
-        headers.remove(TRACESTATE);
-    }
-}
 
 /// For an attempt that has just ended.
 pub fn record(

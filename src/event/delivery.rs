@@ -31,7 +31,7 @@ pub struct Delivery {
     /// Its number in a split batch; 0 otherwise.
     pub part: u32,
     pub is_split: bool,
-    /// The type of its item in a batch, if that is not the event's type.
+    /// The type of its item in a batch, if that is not the event's type. Empty if it has none.
     pub item_kind: Option<Arc<str>>,
     /// An earlier delivery of the event takes the same part to the same upstream.
     pub repeats_part: bool,

@@ -27,6 +27,6 @@ pub use request::{
     MAX_BODY, Request, Undecodable, is_hop_by_hop, is_named_by_connection, is_sensitive,
 };
 pub use secret_id::SecretId;
-pub use state::{BodyKept, Disposition, Event, Marker, MarkerKey};
+pub use state::{BodyKept, Disposition, Event, Marker, MarkerKey, is_bookmark_name};
 pub use status::{DeliveryStatus, Status};
 pub use time::Timestamp;

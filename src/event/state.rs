@@ -33,6 +33,13 @@ impl Marker {
     }
 }
 
+pub fn is_bookmark_name(name: &str) -> bool {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    name.len() <= 64
+        && name.starts_with(|first: char| first.is_ascii_alphanumeric())
+        && name.bytes().all(is_allowed)
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub id: EventId,
@@ -56,6 +63,8 @@ pub struct Event {
     /// As it arrived.
     pub body_size: u64,
     pub body_kept: BodyKept,
+    /// The name under which an operator keeps it beyond retention.
+    pub bookmark: Option<Arc<str>>,
     /// Stored bytes of its request and its state, without its deliveries.
     pub own_size: u64,
     /// Its request is stored a second time without the body, for deliveries that have their own.
@@ -101,6 +110,7 @@ impl Event {
             tenant: None,
             secret: None,
             body_kept: BodyKept::ForRetention,
+            bookmark: None,
             kind: None,
             provider_id: None,
             received_at: at,

@@ -161,6 +161,7 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         started_at: Timestamp::now(),
         node: EventId::generate(),
         job_added: Default::default(),
+        activity: Default::default(),
     });
     operations.note_entries(&config.routes);
     upkeep::try_to_share_entries(&operations).await;
@@ -208,6 +209,10 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
     );
     background.spawn("bulk jobs", operations::run_jobs(operations.clone()));
     background.spawn("alerts", operations::alerts::run(operations.clone()));
+    background.spawn(
+        "sampling activity",
+        operations::sample_activity(operations.clone()),
+    );
     background.spawn("retention", upkeep::run(operations.clone()));
     if journal.is_shared() {
         background.spawn("announcing the key", upkeep::announce_key(journal.clone()));

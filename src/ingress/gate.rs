@@ -102,6 +102,18 @@ impl Counters {
             .sum()
     }
 
+    /// Since the process started. A request to show credentials is neither.
+    pub fn taken_and_refused(&self) -> (u64, u64) {
+        let counts = self.by_outcome[..Outcome::Challenged as usize]
+            .iter()
+            .map(IntCounter::get);
+        let first_refusal = Outcome::Invalid as usize;
+        (
+            counts.clone().take(first_refusal).sum(),
+            counts.skip(first_refusal).sum(),
+        )
+    }
+
     pub fn may_log(&self, outcome: Outcome) -> Option<u64> {
         self.complaints[outcome as usize].admit()
     }

@@ -15,6 +15,7 @@ mod secret_uses;
 mod settings;
 mod table;
 mod turns;
+mod unrouted;
 
 use std::{convert::Infallible, net::IpAddr, sync::Arc};
 
@@ -37,6 +38,7 @@ use self::{
     reply::{Refusal, Response},
     table::Table,
     turns::{Turns, Weight},
+    unrouted::UnroutedPaths,
 };
 use crate::{
     event::{Captures, EventId, Request},
@@ -54,6 +56,7 @@ pub struct Ingress {
 
     /// For requests that reach no route.
     pub unrouted: Counters,
+    pub unrouted_paths: UnroutedPaths,
 }
 
 impl Ingress {
@@ -69,6 +72,7 @@ impl Ingress {
             table: ArcSwap::from_pointee(Table::new(settings, None)),
             operators_turns: Turns::share(),
             unrouted: Counters::new(""),
+            unrouted_paths: UnroutedPaths::default(),
         })
     }
 
@@ -79,6 +83,10 @@ impl Ingress {
 
     pub fn gate(&self, route: &str) -> Option<Arc<Gate>> {
         self.table.load().gate(route).cloned()
+    }
+
+    pub fn has_route_for(&self, path: &str) -> bool {
+        self.table.load().find(path).is_some()
     }
 
     /// A panic answers 503, so that the provider sends the event again.
@@ -111,6 +119,9 @@ impl Ingress {
         let client =
             net::client_address(peer.address, &head.headers, &table.settings.trusted_proxies);
         let (gate, captures) = table.find(head.uri.path()).unzip();
+        if gate.is_none() {
+            self.unrouted_paths.note(head.uri.path());
+        }
         let result = match gate.zip(captures) {
             Some(found) => self.receive(&table, found, head, body, &peer, client).await,
             None => Err(Refusal::new(

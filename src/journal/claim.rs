@@ -171,6 +171,7 @@ impl Job {
             .item_kind
             .as_deref()
             .or(self.event_kind.as_deref())
+            .filter(|kind| !kind.is_empty())
     }
 
     pub fn lease_token(&self) -> i64 {

@@ -17,6 +17,10 @@ pub struct Filter {
     /// With this, `status` is that of a delivery to this upstream.
     pub upstream: Option<Arc<str>>,
     pub status: Option<Status>,
+    /// In place of `status`: any of several.
+    pub statuses: Vec<Status>,
+    pub provider_id: Option<Arc<str>>,
+    pub bookmarked: Option<Bookmarked>,
     pub kind: Option<TypePattern>,
     /// Times of arrival: `since` is included and `until` is not.
     pub since: Option<Timestamp>,
@@ -29,6 +33,13 @@ pub struct Filter {
     pub held: bool,
     pub body_due_to_go: bool,
     pub changed_before: Option<Timestamp>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Bookmarked {
+    No,
+    Yes,
+    As(Arc<str>),
 }
 
 /// A fact about an event that stores index. Every event that matches a filter has all its tags.
@@ -46,6 +57,8 @@ const UNVERIFIED: u8 = b'x';
 const HELD: u8 = b'h';
 const TENANT: u8 = b'n';
 const BODY_DUE: u8 = b'b';
+/// With its name, and with none for any.
+const BOOKMARK: u8 = b'k';
 
 impl<'a> Tag<'a> {
     fn new(kind: u8, name: &'a str, status: Option<Status>) -> Self {
@@ -66,7 +79,9 @@ impl Filter {
     pub fn matches(&self, event: &Event) -> bool {
         let kind = event.kind.as_deref();
         let is_unverified = event.is_unverified_reject();
-        self.matches_status(event)
+        self.matches_statuses(event)
+            && self.matches_bookmark(event)
+            && (self.provider_id.is_none() || self.provider_id == event.provider_id)
             && self.route.as_ref().is_none_or(|name| *name == event.route)
             && (self.tenant.is_none() || self.tenant == event.tenant)
             && (!self.body_due_to_go || event.is_body_due_to_go())
@@ -79,12 +94,39 @@ impl Filter {
             && self.changed_before.is_none_or(|at| event.changed_at < at)
     }
 
-    fn matches_status(&self, event: &Event) -> bool {
+    pub fn has_status(&self) -> bool {
+        self.status.is_some() || !self.statuses.is_empty()
+    }
+
+    /// The status that was asked for and that the event matches by; the first, if there are several.
+    pub fn status_matching(&self, event: &Event) -> Option<Status> {
+        let mut statuses = self.statuses.iter().copied();
+        self.status
+            .or_else(|| statuses.find(|status| self.matches_status(Some(*status), event)))
+    }
+
+    fn matches_bookmark(&self, event: &Event) -> bool {
+        match &self.bookmarked {
+            None => true,
+            Some(Bookmarked::No) => event.bookmark.is_none(),
+            Some(Bookmarked::Yes) => event.bookmark.is_some(),
+            Some(Bookmarked::As(name)) => event.bookmark.as_ref() == Some(name),
+        }
+    }
+
+    fn matches_statuses(&self, event: &Event) -> bool {
+        match self.statuses.is_empty() {
+            true => self.matches_status(self.status, event),
+            false => self.status_matching(event).is_some(),
+        }
+    }
+
+    fn matches_status(&self, status: Option<Status>, event: &Event) -> bool {
         let Some(upstream) = &self.upstream else {
-            return self.status.is_none_or(|status| status == event.status());
+            return status.is_none_or(|status| status == event.status());
         };
         let counts = event.deliveries.upstream(upstream);
-        match self.status.map(Status::of_delivery) {
+        match status.map(Status::of_delivery) {
             None => counts.total() > 0,
             Some(Some(status)) => counts.deliveries(status) > 0,
             Some(None) => false,
@@ -102,6 +144,15 @@ impl Filter {
         match self.arrived_before() {
             Some(time) => EventId::first_at(time + lead),
             None => EventId::MAX,
+        }
+    }
+
+    /// The event itself must have one of these.
+    pub(super) fn event_statuses(&self) -> Vec<Status> {
+        match self.event_status() {
+            Some(status) => vec![status],
+            None if self.upstream.is_none() && !self.statuses.is_empty() => self.statuses.clone(),
+            None => Status::ALL.into(),
         }
     }
 
@@ -125,6 +176,11 @@ impl Filter {
         if let Some(tenant) = &self.tenant {
             tags.push(Tag::new(TENANT, tenant, None));
         }
+        match &self.bookmarked {
+            None | Some(Bookmarked::No) => {}
+            Some(Bookmarked::Yes) => tags.push(Tag::new(BOOKMARK, "", None)),
+            Some(Bookmarked::As(name)) => tags.push(Tag::new(BOOKMARK, name, None)),
+        }
         if self.body_due_to_go {
             tags.push(Tag::new(BODY_DUE, "", None));
         }
@@ -147,6 +203,10 @@ pub fn for_each_tag<'a>(event: &'a Event, mut each: impl FnMut(Tag<'a>)) {
     }
     if let Some(tenant) = &event.tenant {
         each(Tag::new(TENANT, tenant, None));
+    }
+    if let Some(name) = &event.bookmark {
+        each(Tag::new(BOOKMARK, "", None));
+        each(Tag::new(BOOKMARK, name, None));
     }
     if event.is_body_due_to_go() {
         each(Tag::new(BODY_DUE, "", None));

@@ -18,7 +18,7 @@ use super::{
     postgres::PostgresStore,
     store::Store,
 };
-use crate::event::{Event, Sequence};
+use crate::event::{Event, EventId, Sequence};
 
 pub struct Journal {
     pub(super) store: Box<dyn Store>,
@@ -167,6 +167,10 @@ impl Journal {
     pub async fn cancel(&self, event: &Event, upstream: Option<Arc<str>>) -> Result<Outcome> {
         let event = Subject::of(event);
         self.store.write(Op::Cancel { event, upstream }).await
+    }
+
+    pub async fn bookmark(&self, event: EventId, name: Option<Arc<str>>) -> Result<Outcome> {
+        self.store.write(Op::Bookmark(event, name)).await
     }
 
     pub async fn erase(&self, event: &Event) -> Result<Outcome> {

@@ -39,7 +39,7 @@ mod upkeep;
 pub use claim::{Claim, Job, Next, Payload, Pick, Settlement};
 pub use context::{Arrival, Limits};
 pub use error::{Error, Result};
-pub use filter::Filter;
+pub use filter::{Bookmarked, Filter};
 #[cfg(feature = "internals")]
 pub use format::decode_any as decode_record;
 pub use handle::Journal;

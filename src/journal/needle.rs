@@ -29,7 +29,13 @@ impl Needle {
         Self::Text(lower_case(text.as_bytes()))
     }
 
+    /// As it stands, or as JSON's escapes spell it.
     pub fn is_in(&self, haystack: &[u8]) -> bool {
+        self.is_literally_in(haystack)
+            || haystack.contains(&b'\\') && self.is_literally_in(&unescaped(haystack))
+    }
+
+    fn is_literally_in(&self, haystack: &[u8]) -> bool {
         let haystack = lower_case(haystack);
         match self {
             Self::Text(text) => memmem::find(&haystack, text).is_some(),
@@ -86,6 +92,46 @@ fn salted(salt: u64, text: &[u8]) -> String {
     )
 }
 
+/// With JSON's escapes undone. Any other backslash stays.
+fn unescaped(mut rest: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(rest.len());
+    while let Some(backslash) = memchr::memchr(b'\\', rest) {
+        plain.extend(&rest[..backslash]);
+        let (character, length) = escape_at(&rest[backslash..]).unwrap_or(('\\', 1));
+        plain.extend(character.encode_utf8(&mut [0; 4]).bytes());
+        rest = &rest[backslash + length..];
+    }
+    plain.extend(rest);
+    plain
+}
+
+/// The character that `text` starts by spelling, and the length of that spelling.
+fn escape_at(text: &[u8]) -> Option<(char, usize)> {
+    let unit_at = |start: usize| {
+        let mut bytes = [0; 2];
+        hex::decode_to_slice(
+            text.get(start..start + 6)?.strip_prefix(b"\\u")?,
+            &mut bytes,
+        )
+        .ok()?;
+        Some(u16::from_be_bytes(bytes))
+    };
+    let short = match text.get(1)? {
+        b'u' => {
+            let character = char::decode_utf16([0, 6].into_iter().map_while(unit_at))
+                .next()?
+                .ok()?;
+            return Some((character, 6 * character.len_utf16()));
+        }
+        b'n' => '\n',
+        b'r' => '\r',
+        b't' => '\t',
+        &itself @ (b'"' | b'/' | b'\\') => itself.into(),
+        _ => return None,
+    };
+    Some((short, 2))
+}
+
 /// Bytes that are not UTF-8 stay as they are.
 fn lower_case(text: &[u8]) -> Vec<u8> {
     if text.is_ascii() {
@@ -103,6 +149,23 @@ fn lower_case(text: &[u8]) -> Vec<u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_text_is_found_however_json_spells_it() {
+        let haystack = br#"M\u00FCller \ud83d\ude00 a\/b \"x\" \\u0041 \ud83d \u12"#;
+        for text in [
+            "müller",
+            "😀",
+            "a/b",
+            "\"x\"",
+            r"\u00fc",
+            r" \u0041",
+            r"\ud83d \u12",
+        ] {
+            assert!(Needle::new(text).is_in(haystack), "{text}");
+        }
+        assert!(!Needle::new(r"\A").is_in(haystack));
+    }
 
     #[test]
     fn a_digest_finds_what_its_text_finds() {

@@ -176,6 +176,37 @@ impl Journal {
         Ok(deliveries.iter().map(attempts_of).collect())
     }
 
+    /// The latest attempt of each of these deliveries, if it has had one that can be read.
+    pub async fn last_attempts(&self, of: &[(EventId, &Delivery)]) -> Result<Vec<Option<Attempt>>> {
+        let inline = |delivery: &Delivery| {
+            delivery
+                .first_attempt
+                .clone()
+                .filter(|_| delivery.attempts == 1)
+        };
+        let is_recorded = |delivery: &Delivery| delivery.attempts > 0 && inline(delivery).is_none();
+        let recorded = of.iter().filter(|(_, delivery)| is_recorded(delivery));
+        let wanted = Vec::from_iter(
+            recorded.map(|(id, delivery)| (*id, Part::attempt(delivery.number, delivery.attempts))),
+        );
+        let mut records = self.parts(&wanted).await?.into_iter();
+        let mut attempts = Vec::with_capacity(of.len());
+        for (_, delivery) in of {
+            let mut attempt = match is_recorded(delivery) {
+                true => records
+                    .next()
+                    .flatten()
+                    .and_then(|stored| format::decode_attempt(&stored).ok()),
+                false => inline(delivery),
+            };
+            if let Some(attempt) = &mut attempt {
+                attempt.mask();
+            }
+            attempts.push(attempt);
+        }
+        Ok(attempts)
+    }
+
     /// Those in records of their own, by delivery.
     pub(super) async fn recorded_attempts(
         &self,

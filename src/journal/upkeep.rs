@@ -1,4 +1,4 @@
-//! Removes what has had its time, and makes room. A pending event is never removed.
+//! Removes what has had its time, and makes room. A pending or bookmarked event is never removed.
 
 use std::{
     sync::{Arc, atomic::Ordering},
@@ -8,7 +8,7 @@ use std::{
 use futures_util::future::{try_join, try_join_all};
 
 use super::{
-    Error, Filter, Journal, NewEvent, Order, Outcome, Page, Result,
+    Bookmarked, Error, Filter, Journal, NewEvent, Order, Outcome, Page, Result,
     ledger::{Comparison, Op, Subject},
 };
 use crate::event::{Delivery, DeliveryState, Disposition, Event, Sequence, Status, Timestamp};
@@ -179,9 +179,13 @@ impl Journal {
         filter: &Filter,
         mut takes: impl FnMut(&Event) -> bool,
     ) -> Result<()> {
+        let filter = Filter {
+            bookmarked: Some(Bookmarked::No),
+            ..filter.clone()
+        };
         let mut cursor = None;
         loop {
-            let page = self.step(filter, cursor).await?;
+            let page = self.step(&filter, cursor).await?;
             let mut writes = Vec::new();
             for event in page.events.iter().take_while(|event| takes(event)) {
                 writes.push(self.store.write(Op::Expire {

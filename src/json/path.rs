@@ -94,6 +94,12 @@ impl JsonPath {
         found.into_iter().flatten().next()
     }
 
+    /// Up to its last `[]`, if it has one.
+    pub fn to_last_elements(&self) -> Option<Self> {
+        let last = self.0.iter().rposition(|step| *step == Step::Elements)?;
+        Some(Self(self.0[..=last].to_vec()))
+    }
+
     pub fn is_plural(&self) -> bool {
         self.0.contains(&Step::Elements)
     }

@@ -213,7 +213,7 @@ async fn from_journal(
                 name,
                 0,
                 format!(
-                    "No consumer has pulled from upstream {name} for {silence}, and {backlog} deliveries are waiting."
+                    "No consumer has pulled from upstream {name} for {silence}, and its backlog is {backlog}."
                 ),
             );
         } else if upstream.health == UpstreamHealth::Down && failing_for >= alerts.interval {

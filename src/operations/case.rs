@@ -84,7 +84,9 @@ impl Case {
         let subject = Subject::new(&self.request, &payload);
         let kind = self.event.kind.as_deref();
         Ok(targets
-            .flat_map(|target| rules::plan(target, &subject, kind, &[], filters))
+            .flat_map(|target| {
+                rules::plan(target, &subject, kind, &rules::Batch::default(), filters)
+            })
             .collect())
     }
 }

@@ -17,6 +17,7 @@ use crate::{
     event::{Disposition, Event, EventId, Sequence},
     journal::{self, Filter, Needle, Order, Search},
     route::Route,
+    text::clip,
     token::RouteScope,
     units::format_duration,
 };
@@ -131,7 +132,7 @@ impl Operations {
         let settings = self.settings();
         page.events.retain(|event| {
             event.verified
-                && (event.disposition == Disposition::Accepted || filter.status.is_some())
+                && (event.disposition == Disposition::Accepted || filter.has_status())
                 && interest.routes.includes(&event.route)
                 && settings.routes.contains_key(&event.route)
         });
@@ -144,11 +145,18 @@ impl Operations {
     }
 
     /// One that the listener may not have is as absent as one that is not stored.
-    pub async fn find_one(&self, interest: &Interest, id: EventId) -> Result<Followed> {
-        let event = self.journal.event(id).await?;
+    pub async fn find_one(&self, interest: &Interest, id: &str) -> Result<Followed> {
+        let event = match self.event(id).await {
+            Err(Error::NotFound(_)) => None,
+            found => Some(found?),
+        };
         let event = event.filter(|event| event.verified && interest.routes.includes(&event.route));
-        let event = event
-            .ok_or_else(|| Error::NotFound(format!("these routes have no verified event {id}")))?;
+        let event = event.ok_or_else(|| {
+            Error::NotFound(format!(
+                "these routes have no verified event {}",
+                clip(id, 80)
+            ))
+        })?;
         Ok(Followed {
             cursor: event.sequence,
             events: vec![event],

@@ -5,13 +5,19 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::{error::Result, filter::EventFilter, state::Operations};
+use super::{
+    error::{Error, Result},
+    filter::EventFilter,
+    replay::ReplayRequest,
+    state::Operations,
+};
 use crate::{
-    event::Sequence,
+    event::{Sequence, Status},
     journal::{Filter, Order},
 };
 
 const EVENTS_PER_STEP: usize = 2000;
+const PATIENCE_FOR_CHECKS: Duration = Duration::from_secs(10);
 const PATIENCE_PER_HINT: Duration = Duration::from_millis(500);
 
 #[derive(Serialize, ToSchema)]
@@ -23,6 +29,10 @@ pub struct DryRun {
     #[serde(skip_serializing_if = "is_zero")]
     #[schema(required = false)]
     pub unjudged: u64,
+    /// For a replay with rejected events among its matches: how many matches would pass today's checks.
+    /// Absent if there were too many to check at once.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub would_pass: Option<u64>,
     /// If nothing matches, the filters without which something would.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
@@ -65,6 +75,62 @@ impl Operations {
         Ok(count)
     }
 
+    /// The rejected matches that a replay would skip. `None` if there are no rejected ones, or too many.
+    pub(super) async fn count_failing_checks(
+        &self,
+        chosen: &EventFilter,
+        through: Sequence,
+    ) -> Result<Option<u64>> {
+        let asked = chosen.parse()?;
+        let may_be_rejected = !asked.has_status()
+            || asked
+                .status
+                .iter()
+                .chain(&asked.statuses)
+                .any(|status| *status == Status::Rejected);
+        if !may_be_rejected {
+            return Ok(None);
+        }
+        let filter = Filter {
+            through: Some(through),
+            status: Some(Status::Rejected),
+            statuses: Vec::new(),
+            ..asked
+        };
+        let search = self.search_for(chosen).await?;
+        let deadline = Instant::now() + PATIENCE_FOR_CHECKS;
+        let (mut failing, mut cursor) = (None, None);
+        loop {
+            let page = self
+                .journal
+                .list(
+                    &filter,
+                    &search,
+                    Order::OldestFirst,
+                    cursor,
+                    EVENTS_PER_STEP,
+                )
+                .await?;
+            for event in &page.events {
+                let fails = match self.prepare_replay(event, &ReplayRequest::default()).await {
+                    Err(error @ Error::Unavailable(_)) => return Err(error),
+                    prepared => prepared.is_err(),
+                };
+                *failing.get_or_insert(0) += u64::from(fails);
+                if Instant::now() > deadline {
+                    return Ok(None);
+                }
+            }
+            cursor = page.next;
+            if cursor.is_none() {
+                return Ok(failing);
+            }
+            if Instant::now() > deadline {
+                return Ok(None);
+            }
+        }
+    }
+
     async fn count_matches(
         &self,
         chosen: &EventFilter,
@@ -95,6 +161,7 @@ impl Operations {
                     matched,
                     complete: cursor.is_none(),
                     unjudged,
+                    would_pass: None,
                     left_out: Vec::new(),
                 });
             }

@@ -1,6 +1,9 @@
 //! Replays, cancels or erases one event.
 
-use std::sync::Arc;
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -16,7 +19,10 @@ use super::{
     state::Operations,
 };
 use crate::{
-    event::{Attempt, BodyKept, DeliveryStatus, Event, EventId, MAX_BODY, Request, Sequence},
+    event::{
+        Attempt, BodyKept, DeadCause, Delivery, DeliveryState, DeliveryStatus, Event, EventId,
+        MAX_BODY, Request, Sequence, Status,
+    },
     journal::{Order, Outcome, WholeEvent},
 };
 
@@ -30,6 +36,9 @@ pub struct Changed {
     id: EventId,
     /// How many deliveries were queued or cancelled.
     deliveries: usize,
+    /// Those that a replay has queued deliveries for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    upstreams: Option<BTreeSet<String>>,
     /// Why a replay has left a delivery as it was: a rule for it fails now.
     #[serde(skip_serializing_if = "Option::is_none")]
     skipped: Option<String>,
@@ -45,14 +54,69 @@ fn body_gone() -> Error {
     )
 }
 
+/// Keeps a replay to the deliveries in `status`, as a job's filter does.
+fn narrowed(
+    request: ReplayRequest,
+    status: Option<Status>,
+    event: &Event,
+) -> Result<ReplayRequest> {
+    let Some(status) = status else {
+        return Ok(request);
+    };
+    // `to` may be one of the event's own upstreams, or another.
+    let upstream = request
+        .to
+        .clone()
+        .filter(|name| event.deliveries.upstream(name).total() > 0);
+    let counts = upstream.as_ref().map_or(event.deliveries.all(), |name| {
+        event.deliveries.upstream(name)
+    });
+    match status.of_delivery() {
+        Some(only) if counts.deliveries(only) == 0 => Err(Error::Conflict(format!(
+            "it has no such {} delivery",
+            status.as_str()
+        ))),
+        None if event.status() != status => Err(Error::Conflict(format!(
+            "it is {}",
+            event.status().as_str()
+        ))),
+        only if upstream.is_some() => Ok(ReplayRequest {
+            to: None,
+            upstream,
+            only,
+            ..request
+        }),
+        only => Ok(ReplayRequest { only, ..request }),
+    }
+}
+
+/// The delivery that an operator most needs to know about.
+fn most_troubled(deliveries: &[Delivery]) -> Option<&Delivery> {
+    let tried = deliveries.iter().filter(|delivery| delivery.attempts > 0);
+    tried.max_by_key(|delivery| match delivery.status() {
+        DeliveryStatus::Pending => 3,
+        DeliveryStatus::Dead => 2,
+        DeliveryStatus::Delivered => 1,
+        DeliveryStatus::Moved => 0,
+    })
+}
+
 impl Operations {
+    /// `written` is an event's ID, or `@` and a bookmark's name.
+    async fn id_of(&self, written: &str) -> Result<EventId> {
+        match written.strip_prefix('@') {
+            Some(name) => self.find_bookmark(name).await,
+            None => written.parse().map_err(|_| missing()),
+        }
+    }
+
     pub async fn event(&self, id: &str) -> Result<Event> {
-        let id = id.parse().map_err(|_| missing())?;
+        let id = self.id_of(id).await?;
         self.journal.event(id).await?.ok_or_else(missing)
     }
 
     pub async fn whole_event(&self, id: &str) -> Result<WholeEvent> {
-        let id = id.parse().map_err(|_| missing())?;
+        let id = self.id_of(id).await?;
         self.journal.whole_event(id).await?.ok_or_else(missing)
     }
 
@@ -73,6 +137,25 @@ impl Operations {
         items.retain(|whole| filter.matches(&whole.event));
         let next = page.next.map(Sequence::key);
         Ok(Page { items, next })
+    }
+
+    /// For each event, the latest attempt of its most troubled delivery, with that one's upstream.
+    pub async fn last_attempts(
+        &self,
+        events: &[WholeEvent],
+    ) -> Result<HashMap<EventId, (Arc<str>, Attempt)>> {
+        let chosen = Vec::from_iter(
+            events
+                .iter()
+                .filter_map(|whole| Some((whole.event.id, most_troubled(&whole.deliveries)?))),
+        );
+        let attempts = self.journal.last_attempts(&chosen).await?;
+        let found = chosen.into_iter().zip(attempts);
+        Ok(found
+            .filter_map(|((id, delivery), attempt)| {
+                Some((id, (delivery.upstream.clone(), attempt?)))
+            })
+            .collect())
     }
 
     /// Each delivery's attempts, for as many deliveries as one answer may hold.
@@ -115,16 +198,19 @@ impl Operations {
         &self,
         operator: &Operator,
         id: &str,
-        request: &ReplayRequest,
+        request: ReplayRequest,
+        status: Option<Status>,
     ) -> Result<Changed> {
         if let Some(name) = &request.to {
             self.require_upstream(name)?;
         }
         let event = self.event(id).await?;
+        let request = narrowed(request, status, &event)?;
         let Prepared {
             write: replay,
             shortfall,
-        } = self.prepare_replay(&event, request).await?;
+        } = self.prepare_replay(&event, &request).await?;
+        let before = self.rounds_of(event.id).await?;
 
         let forced = replay
             .admission
@@ -140,6 +226,7 @@ impl Operations {
             Outcome::Done(deliveries) => Ok(Changed {
                 id: event.id,
                 deliveries,
+                upstreams: Some(self.requeued_since(event.id, &before).await),
                 skipped: shortfall.map(|why| why.to_string()),
             }),
             Outcome::Duplicate { of } | Outcome::Resembles(of) => Err(Error::Conflict(format!(
@@ -147,6 +234,39 @@ impl Operations {
             ))),
             Outcome::Missing | Outcome::Full => Err(missing()),
         }
+    }
+
+    /// Each delivery's round, by number.
+    async fn rounds_of(&self, id: EventId) -> Result<HashMap<u32, u32>> {
+        let deliveries = self
+            .journal
+            .whole_event(id)
+            .await?
+            .into_iter()
+            .flat_map(|whole| whole.deliveries);
+        Ok(deliveries
+            .map(|delivery| (delivery.number, delivery.round))
+            .collect())
+    }
+
+    /// The upstreams of the deliveries that are new or have started again. The replay stands even if they cannot be read.
+    async fn requeued_since(&self, id: EventId, rounds: &HashMap<u32, u32>) -> BTreeSet<String> {
+        let whole = self.journal.whole_event(id).await.ok().flatten();
+        let deliveries = whole.iter().flat_map(|whole| &whole.deliveries);
+        deliveries
+            .filter(|delivery| rounds.get(&delivery.number) != Some(&delivery.round))
+            .filter(|delivery| {
+                !matches!(
+                    delivery.state,
+                    DeliveryState::Moved
+                        | DeliveryState::Dead {
+                            cause: DeadCause::Cancelled | DeadCause::RuleFailed,
+                            ..
+                        }
+                )
+            })
+            .map(|delivery| delivery.upstream.to_string())
+            .collect()
     }
 
     /// Makes the event's pending deliveries dead: all of them, or those to `upstream`.
@@ -174,6 +294,7 @@ impl Operations {
         Ok(Changed {
             id: event.id,
             deliveries,
+            upstreams: None,
             skipped: None,
         })
     }

@@ -6,10 +6,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::error::{Error, Result};
 use crate::{event::Timestamp, journal::Filter, rules::TypePattern, units};
 
+const DAY: i64 = 86_400;
 const MAX_TEXT: usize = 500;
 const MAX_CONDITION: usize = 4096;
 
-/// RFC 3339, a date, or a duration such as `2h`, which is that long before `now`.
+/// RFC 3339, a date, `today` or `yesterday` in UTC, or a duration such as `2h`, which is that long before `now`.
 pub fn parse_time(text: &str, now: Timestamp) -> Result<Timestamp, String> {
     let text = text.trim();
     // The plus of an offset arrives as a space if it was not escaped.
@@ -22,7 +23,13 @@ pub fn parse_time(text: &str, now: Timestamp) -> Result<Timestamp, String> {
             .ok()
             .map(|duration| now - duration)
     };
-    let time = text.parse().ok().or_else(with_plus).or_else(ago);
+    let midnight = now.seconds() - now.seconds().rem_euclid(DAY);
+    let time = match text.to_ascii_lowercase().as_str() {
+        "now" => Some(now),
+        "today" => Some(Timestamp::from_seconds(midnight)),
+        "yesterday" => Some(Timestamp::from_seconds(midnight - DAY)),
+        _ => text.parse().ok().or_else(with_plus).or_else(ago),
+    };
     time.ok_or_else(|| {
         format!(
             "`{}` is not a time such as 2026-01-31T09:30:00Z, or a duration such as 2h",
@@ -38,7 +45,7 @@ pub struct EventFilter {
     pub route: Option<String>,
     /// With this, `status` is that of the delivery to this upstream.
     pub upstream: Option<String>,
-    /// `pending`, `delivered`, `dead`, `rejected`, `duplicate` or `ignored`.
+    /// `pending`, `delivered`, `dead`, `rejected`, `duplicate` or `ignored`; or several, with commas.
     pub status: Option<String>,
     /// An event type, with its subtypes. `*` is any text.
     #[serde(rename = "type")]
@@ -54,6 +61,9 @@ pub struct EventFilter {
     /// A jq expression over the payload, as in an entry's `when`. An event on which it fails does not match.
     #[serde(rename = "where")]
     pub condition: Option<String>,
+    /// The provider's own ID for the event.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub provider_id: Option<String>,
 }
 
 pub(super) fn given(value: &Option<String>) -> Option<&str> {
@@ -61,8 +71,17 @@ pub(super) fn given(value: &Option<String>) -> Option<&str> {
 }
 
 impl EventFilter {
-    pub const KEYS: [&str; 9] = [
-        "route", "upstream", "status", "type", "since", "until", "q", "tenant", "where",
+    pub const KEYS: [&str; 10] = [
+        "route",
+        "upstream",
+        "status",
+        "type",
+        "since",
+        "until",
+        "q",
+        "tenant",
+        "where",
+        "provider_id",
     ];
 
     /// By the names in [`KEYS`](Self::KEYS).
@@ -77,6 +96,7 @@ impl EventFilter {
             &self.q,
             &self.tenant,
             &self.condition,
+            &self.provider_id,
         ];
         let named = Self::KEYS.into_iter().zip(values);
         named.filter_map(|(name, value)| Some((name, value.as_deref()?)))
@@ -94,6 +114,7 @@ impl EventFilter {
             &mut rest.q,
             &mut rest.tenant,
             &mut rest.condition,
+            &mut rest.provider_id,
         ];
         for (key, value) in Self::KEYS.into_iter().zip(values) {
             value.take_if(|_| key == name);
@@ -120,14 +141,28 @@ impl EventFilter {
                 .transpose()
                 .map_err(Error::Invalid)
         };
+        let mut statuses = Vec::new();
+        for word in given(&self.status)
+            .into_iter()
+            .flat_map(|words| words.split(','))
+        {
+            let status = word.trim().parse().map_err(Error::Invalid)?;
+            if !statuses.contains(&status) {
+                statuses.push(status);
+            }
+        }
+        let status = if statuses.len() == 1 {
+            statuses.pop()
+        } else {
+            None
+        };
         Ok(Filter {
             route: given(&self.route).map(Into::into),
             tenant: given(&self.tenant).map(Into::into),
             upstream: given(&self.upstream).map(Into::into),
-            status: given(&self.status)
-                .map(str::parse)
-                .transpose()
-                .map_err(Error::Invalid)?,
+            status,
+            statuses,
+            provider_id: given(&self.provider_id).map(Into::into),
             kind: given(&self.kind).map(|pattern| TypePattern(pattern.into())),
             since: time(&self.since)?,
             until: time(&self.until)?,

@@ -3,21 +3,23 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
+    time::Duration,
 };
 
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{consumers::Attendance, secrets::SecretView, state::Operations};
+use super::{
+    consumers::Attendance,
+    secrets::SecretView,
+    shown_settings::{RouteSettings, UpstreamSettings},
+    state::Operations,
+};
 use crate::{
     delivery::{BreakerState, Consumer},
-    event::{BodyKept, DeliveryStatus, Status, Timestamp},
+    event::{DeliveryStatus, EventId, Status, Timestamp},
     journal::{Filter, Order, Result, Tallies},
-    net,
-    route::Route,
-    rules::{Expression, Target},
-    secret,
-    upstream::Upstream,
+    net, secret,
 };
 
 /// Stored events by status.
@@ -65,34 +67,22 @@ pub struct RouteView {
     pub secrets: Vec<SecretView>,
     /// How many it has; null unless it has `tenants = true`.
     pub tenants: Option<usize>,
+    /// The latest within a day.
+    pub last_rejection: Option<Rejection>,
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct RouteSettings {
-    path: String,
-    provider: String,
-    methods: Vec<String>,
-    max_body: usize,
-    rate_limit: Option<String>,
-    has_schema: bool,
-    /// `retention` or `until_delivered`.
-    keep_body: &'static str,
-    /// Whether the gateway can sign a test event for it.
-    can_test: bool,
-    to: Vec<TargetSettings>,
-}
-
-#[derive(Serialize, ToSchema)]
-pub struct TargetSettings {
-    upstream: String,
-    name: Option<String>,
-    events: Vec<String>,
-    split: Option<String>,
-    when: Option<String>,
-    transform: Option<String>,
-    path: Option<String>,
-    /// With `respond`, how long the sender is kept waiting for the upstream's reply.
-    respond_within_ms: Option<u64>,
+pub struct Rejection {
+    #[schema(value_type = String)]
+    id: EventId,
+    #[schema(value_type = String, format = DateTime)]
+    received_at: Timestamp,
+    reason: Option<String>,
+    /// If so, it failed its schema and not its signature.
+    verified: bool,
+    tenant: Option<String>,
+    #[serde(rename = "type")]
+    kind: Option<String>,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -139,91 +129,12 @@ pub enum UpstreamHealth {
 }
 
 #[derive(Serialize, ToSchema)]
-pub struct UpstreamSettings {
-    /// Scheme and host only, since paths often hold secrets.
-    url: String,
-    timeout_ms: u64,
-    concurrency: usize,
-    rate_limit: Option<String>,
-    order_by: Option<String>,
-    provider_signature: String,
-    has_signing_secret: bool,
-}
-
-#[derive(Serialize, ToSchema)]
 pub struct CertificateView {
     /// `server` or `admin`.
     pub listener: &'static str,
     pub name: String,
     #[schema(value_type = String, format = DateTime)]
     pub expires_at: Timestamp,
-}
-
-impl RouteSettings {
-    fn new(route: &Route) -> Self {
-        let source = |rule: Option<&Expression>| rule.map(|rule| rule.source.clone());
-        let target = |target: &Target| TargetSettings {
-            upstream: target.upstream.to_string(),
-            name: target.identity.name.as_deref().map(Into::into),
-            events: target
-                .events
-                .iter()
-                .map(|pattern| pattern.0.clone())
-                .collect(),
-            split: source(target.split.as_deref()),
-            when: source(target.when.as_ref()),
-            transform: source(target.transform.as_ref()),
-            path: target
-                .path
-                .as_ref()
-                .map(|path| secret::mask(path.as_str()).into_owned()),
-            respond_within_ms: target
-                .respond
-                .as_ref()
-                .map(|respond| respond.within.as_millis() as u64),
-        };
-        let provider = &route.provider;
-        Self {
-            path: if route.path.as_str().is_empty() {
-                "/".into()
-            } else {
-                route.path.to_string()
-            },
-            provider: route.provider_name.clone(),
-            methods: route.methods.iter().map(ToString::to_string).collect(),
-            max_body: route.max_body,
-            rate_limit: route.rate_limit.map(|limit| limit.rate.to_string()),
-            has_schema: route.has_schemas(),
-            keep_body: if route.body_kept == BodyKept::ForRetention {
-                "retention"
-            } else {
-                "until_delivered"
-            },
-            can_test: route.client_rule.is_none()
-                && (provider.scheme.checks.is_empty()
-                    || provider.awaits_key()
-                    || route.has_tenants && provider.scheme.takes_secret()
-                    || !provider.credentials.secrets.is_empty()),
-            to: route.targets.iter().map(target).collect(),
-        }
-    }
-}
-
-impl UpstreamSettings {
-    fn new(upstream: &Upstream) -> Self {
-        Self {
-            url: upstream.destination.describe(),
-            timeout_ms: upstream.timeout.as_millis() as u64,
-            concurrency: upstream.concurrency,
-            rate_limit: upstream.rate_limit.map(|limit| limit.rate.to_string()),
-            order_by: upstream
-                .order_by
-                .as_ref()
-                .map(|expression| expression.source.clone()),
-            provider_signature: format!("{:?}", upstream.provider_signature).to_lowercase(),
-            has_signing_secret: upstream.signer.is_some(),
-        }
-    }
 }
 
 impl Operations {
@@ -267,10 +178,11 @@ impl Operations {
             views.push(RouteView {
                 name: name.to_string(),
                 configured: route.is_some(),
-                config: route.map(|route| RouteSettings::new(route)),
+                config: route.map(|route| RouteSettings::new(route, &self.origin)),
                 events: EventCounts::new(|status| counts.events(status)),
                 unverified: counts.unverified(),
                 held: counts.held(),
+                last_rejection: None,
                 turned_away: self
                     .ingress
                     .gate(name)
@@ -288,6 +200,30 @@ impl Operations {
             });
         }
         Ok(views)
+    }
+
+    /// Apart from the survey, since alerts and metrics have no use for them.
+    pub async fn add_last_rejections(&self, routes: &mut [RouteView]) -> Result<()> {
+        for route in routes.iter_mut().filter(|route| route.events.rejected > 0) {
+            let filter = Filter {
+                route: Some(route.name.as_str().into()),
+                status: Some(Status::Rejected),
+                since: Some(Timestamp::now() - Duration::from_secs(86_400)),
+                ..Filter::default()
+            };
+            let last = self.journal.first(&filter, Order::NewestFirst).await?;
+            route.last_rejection = last.map(|event| Rejection {
+                id: event.id,
+                received_at: event.received_at,
+                reason: event
+                    .reason
+                    .map(|reason| secret::mask(&reason).into_owned()),
+                verified: event.verified,
+                tenant: event.tenant.as_deref().map(Into::into),
+                kind: event.kind.as_deref().map(Into::into),
+            });
+        }
+        Ok(())
     }
 
     async fn oldest_pending_at(&self, upstream: &Arc<str>) -> Result<Option<Timestamp>> {

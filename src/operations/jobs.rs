@@ -169,8 +169,14 @@ impl Operations {
 
     pub async fn dry_run(&self, job: &CheckedJob) -> Result<DryRun> {
         let through = self.journal.last_sequence().await?;
-        self.count(&job.filter, through, Duration::from_secs(10))
-            .await
+        let mut count = self
+            .count(&job.filter, through, Duration::from_secs(10))
+            .await?;
+        if job.action == JobAction::Replay && count.complete {
+            let failing = self.count_failing_checks(&job.filter, through).await?;
+            count.would_pass = failing.map(|failing| count.matched.saturating_sub(failing));
+        }
+        Ok(count)
     }
 
     pub async fn start_job(&self, operator: &Operator, checked: CheckedJob) -> Result<Job> {
@@ -324,6 +330,13 @@ fn settle_filter(mut filter: EventFilter, options: &JobOptions) -> Result<EventF
         }
         JobAction::Erase => (!has_filter).then_some("erasing needs a filter"),
         JobAction::Encrypt => has_filter.then_some("encrypting takes no filter"),
+        JobAction::Move | JobAction::Cancel if !parsed.statuses.is_empty() => {
+            Some("this action takes one `status`")
+        }
+        // One event may have parts in each, and a replay picks its deliveries by one status.
+        JobAction::Replay if parsed.upstream.is_some() && !parsed.statuses.is_empty() => {
+            Some("with `upstream`, a replay takes one `status`")
+        }
         JobAction::Replay => None,
         JobAction::Move if parsed.upstream.is_none() || options.to.is_none() => {
             Some("a move needs `upstream` and `to`")

@@ -2,9 +2,11 @@
 //!
 //! Nothing here knows how it was asked for. `admin` parses requests and renders the results.
 
+mod activity;
 mod address_lists;
 pub mod alerts;
 mod audit;
+mod bookmarks;
 mod case;
 mod consumers;
 mod copies;
@@ -24,15 +26,20 @@ mod recheck;
 mod replay;
 mod routes;
 mod runner;
+mod sampling;
 mod search;
 mod secrets;
 mod settings;
+mod shown_settings;
 mod silence;
 mod state;
 mod tenants;
+mod unrouted;
 
+pub use activity::{ActivityRange, ActivityView, Subject as ActivitySubject};
 pub use address_lists::AddressListView;
 pub use audit::{AuditEntry, Operator};
+pub use bookmarks::BookmarkView;
 pub use consumers::share as share_consumers;
 pub use copies::{Copied, Followed, Interest, Signing};
 pub use counting::DryRun;
@@ -46,7 +53,9 @@ pub use jobs::{Job, JobRequest};
 pub use page::Page;
 pub use replay::ReplayRequest;
 pub use runner::run as run_jobs;
+pub use sampling::run as sample_activity;
 pub use secrets::StoredUses;
 pub use settings::{AlertFormat, Alerts, Settings};
 pub use state::Operations;
 pub use tenants::{TenantDetail, TenantView};
+pub use unrouted::UnroutedView;

@@ -405,7 +405,7 @@ impl Mover<'_> {
                     &bare,
                     &subject,
                     self.case.event.kind.as_deref(),
-                    &[],
+                    &rules::Batch::default(),
                     Filters::Skip,
                 )
             }

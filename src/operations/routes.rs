@@ -20,6 +20,7 @@ impl Operations {
         operator: &Operator,
         route: &str,
         body: Option<String>,
+        kind: Option<&str>,
         params: &BTreeMap<String, String>,
     ) -> Result<EventId> {
         let (gate, now) = (self.find_gate(route)?, Timestamp::now());
@@ -39,6 +40,11 @@ impl Operations {
         }
         request.origin = "http://localhost".into();
         request.body = body.map_or(request.body, Into::into);
+        if let Some(kind) = kind {
+            provider
+                .set_type(&mut request, kind)
+                .map_err(Error::Invalid)?;
+        }
         let url = gate.route.base_url(&request);
         let request = self
             .compute(move || provider.sign(&mut request, &url, now).map(|()| request))

@@ -242,7 +242,7 @@ async fn prepare(
 ) -> Result<Write> {
     let upstream = filter.upstream.clone();
     let to = job.to.as_deref().map(Into::into);
-    let only = filter.status.and_then(Status::of_delivery);
+    let only = filter.status_matching(event).and_then(Status::of_delivery);
     match job.action {
         JobAction::Cancel => Ok(Write::Cancel(upstream)),
         JobAction::Erase => Ok(Write::Erase),
@@ -255,8 +255,7 @@ async fn prepare(
             Ok(Write::Move(operations.prepare_move(event, &request).await?))
         }
         JobAction::Replay => {
-            let is_unasked_duplicate =
-                event.status() == Status::Duplicate && filter.status.is_none();
+            let is_unasked_duplicate = event.status() == Status::Duplicate && !filter.has_status();
             // Once accepted for one upstream, it would no longer be found as a duplicate for the others.
             if to.is_some() && is_unasked_duplicate {
                 return Err(Error::Conflict("it is a duplicate".into()));

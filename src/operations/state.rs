@@ -6,6 +6,7 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    activity::Activity,
     error::{Error, Result},
     settings::Settings,
 };
@@ -35,6 +36,7 @@ pub struct Operations {
     /// Tells this process from the others that share its journal.
     pub node: EventId,
     pub job_added: Notify,
+    pub activity: Activity,
 }
 
 impl Operations {

@@ -11,6 +11,7 @@ use super::{
     keys::KnownKey,
     message::{Message, Scope},
     scheme::{Algorithm, Check, Scheme},
+    source::Place,
 };
 use crate::{event::SecretId, json};
 
@@ -206,20 +207,35 @@ impl Provider {
         Some(text.map(hex::encode).map_err(|lack| lack.to_string()))
     }
 
-    /// The type of each item, if the provider sends batches.
-    pub fn item_types(&self, message: Message<'_>, payload: &[u8]) -> Vec<Option<String>> {
+    /// The JSON text and the type of each item, if the provider sends batches.
+    pub fn items<'p>(
+        &self,
+        message: Message<'_>,
+        payload: &'p [u8],
+    ) -> Vec<(Option<&'p str>, Option<String>)> {
         let scope = Scope {
             json: payload,
             ..self.scope(message)
         };
-        let mut labelled = self
-            .scheme
-            .kind
-            .iter()
-            .map(|template| scope.item_labels(template));
-        labelled
-            .find(|labels| labels.iter().any(Option::is_some))
-            .unwrap_or_default()
+        let mut labelled =
+            (self.scheme.kind.iter()).map(|template| (template, scope.item_labels(template)));
+        let Some((template, types)) =
+            labelled.find(|(_, labels)| labels.iter().any(Option::is_some))
+        else {
+            return Vec::new();
+        };
+        let path = template
+            .sources()
+            .into_iter()
+            .find_map(|source| match source.places.first() {
+                Some(Place::Json(path)) => path.to_last_elements(),
+                _ => None,
+            });
+        let texts = path
+            .map(|path| path.all(payload))
+            .filter(|texts| texts.len() == types.len());
+        let texts = texts.unwrap_or_else(|| vec![None; types.len()]);
+        texts.into_iter().zip(types).collect()
     }
 }
 

@@ -22,6 +22,7 @@ mod message;
 mod options;
 pub mod reference;
 mod refresh;
+mod retype;
 mod scheme;
 mod sign;
 mod source;

@@ -11,7 +11,7 @@ use crate::{
     provider::{
         Answer, Failure, HandshakeReply, Identity, KeyLookup, KeyNeed, Message, Provider, Stage,
     },
-    rules::{self, Filters, Subject, Target},
+    rules::{self, Batch, Filters, Subject, Target},
     secret, text,
 };
 
@@ -186,15 +186,16 @@ impl<'a> Examination<'a> {
         let kind = identity.kind.as_deref();
         let payload = self.payload();
         let subject = Subject::new(self.request, &payload);
-        let mut item_types = None;
+        let (mut batch, no_batch) = (None, Batch::default());
         let mut plans = Vec::new();
         for target in targets {
-            let types = match target.events.is_empty() && target.split.is_none() {
-                true => &[][..],
-                false => item_types
-                    .get_or_insert_with(|| self.provider.item_types(self.message(), &payload)),
+            let batch = match target.events.is_empty() && target.split.is_none() {
+                true => &no_batch,
+                false => batch.get_or_insert_with(|| Batch {
+                    items: self.provider.items(self.message(), &payload),
+                }),
             };
-            plans.extend(rules::plan(target, &subject, kind, types, filters));
+            plans.extend(rules::plan(target, &subject, kind, batch, filters));
         }
         for plan in &mut plans {
             plan.item_kind = label(plan.item_kind.as_deref());

@@ -96,13 +96,17 @@ impl Route {
             params: vec![(TENANT_PARAM.into(), tenant.to_owned())],
             tenant: None,
         };
-        let url = self.own_url.clone().unwrap_or_else(|| {
+        substitute(&self.url_pattern(origin), &captures)
+    }
+
+    /// Where its provider is to send, with the path's `{names}` left in. `origin` stands in for a public URL.
+    pub fn url_pattern(&self, origin: &str) -> String {
+        self.own_url.clone().unwrap_or_else(|| {
             format!(
                 "{}{}",
                 self.server_url.as_deref().unwrap_or(origin),
                 self.path
             )
-        });
-        substitute(&url, &captures)
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! Schemas, filters and transforms: compiled once at load, and pure from then on.
 
+mod batch;
 mod jq;
 pub mod path;
 mod pattern;
@@ -7,6 +8,7 @@ mod schema;
 
 mod target;
 
+pub use batch::Batch;
 pub use jq::{Expression, Subject};
 pub use path::PathPattern;
 pub use pattern::TypePattern;

@@ -9,6 +9,7 @@ use sha2::{Digest, Sha256};
 
 use super::{
     Expression, PathPattern, Subject, TypePattern,
+    batch::{Batch, ItemType},
     jq::{Input, MAX_OUTPUT, renew_budget, to_json},
 };
 use crate::{
@@ -139,12 +140,12 @@ pub enum Filters {
     Skip,
 }
 
-/// The deliveries for one target. `item_types` are those of a batch's items, if it is one.
+/// The deliveries for one target.
 pub fn plan(
     target: &Target,
     subject: &Subject<'_>,
     kind: Option<&str>,
-    item_types: &[Option<String>],
+    batch: &Batch<'_>,
     filters: Filters,
 ) -> Vec<Plan> {
     let mut planner = Planner {
@@ -152,7 +153,7 @@ pub fn plan(
         filters,
         room: MAX_OUTPUT,
     };
-    if !planner.wants(kind) && !item_types.iter().any(|kind| planner.wants(kind.as_deref())) {
+    if !planner.wants(kind) && !batch.types().any(|kind| planner.wants(kind)) {
         return Vec::new();
     }
     if !target.has_expressions() {
@@ -176,26 +177,27 @@ pub fn plan(
             }];
         }
     };
-    let typed = item_types.len() == items.len();
-    let plans = items.iter().enumerate().filter_map(|(part, item)| {
-        let kind = if typed {
-            item_types[part].as_deref()
-        } else {
-            kind
-        };
-        if typed && !planner.wants(kind) {
-            return None;
-        }
-        let input = Input {
-            subject,
-            item: Some(item),
-            kind,
-        };
-        Some(Plan {
-            item_kind: kind.filter(|_| kind != whole.kind).map(Arc::from),
-            ..planner.part(part as u32, input)?
-        })
-    });
+    let types = batch.types_of(&items);
+    let plans = (0..)
+        .zip(items.iter().zip(types))
+        .filter_map(|(part, (item, known))| {
+            // Rules see the event's type where the item's is not known. A topic must not get a wrong one.
+            let (for_rules, own) = match known {
+                ItemType::Known(own) if !planner.wants(own) => return None,
+                ItemType::Known(own) => (own, own),
+                ItemType::Unknown if batch.items.is_empty() => (kind, kind),
+                ItemType::Unknown => (kind, None),
+            };
+            let input = Input {
+                subject,
+                item: Some(item),
+                kind: for_rules,
+            };
+            Some(Plan {
+                item_kind: (own != kind).then(|| own.unwrap_or_default().into()),
+                ..planner.part(part, input)?
+            })
+        });
     plans.collect()
 }
 

@@ -35,7 +35,7 @@ UPSTREAMS = {
 # These routes and upstreams change while a gateway runs, so they are judged by what arrives.
 MOVING = ("paced", "live")
 JOB_PROGRESS = ("updated_at", "processed", "changed", "cursor")
-GAINED_BY_EVENTS = ("tenant", "secret", "has_body")
+GAINED_BY_EVENTS = ("tenant", "secret", "has_body", "bookmark")
 GAINED_BY_DELIVERIES = ("id", "entry", "state", "cause")
 GAINED_BY_ATTEMPTS = ("resent",)
 GAINED_BY_JOBS = ("through", "left_out", "unjudged", "problem")

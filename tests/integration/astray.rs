@@ -91,7 +91,7 @@ async fn a_filter_on_a_change_is_applied_or_refused(journal: Journal) {
             format!("{event}/cancel?upstream=app"),
             json!({ "upstream": "other" }),
         ),
-        ("POST", format!("{event}/replay?status=dead"), json!({})),
+        ("POST", format!("{event}/replay?route=github"), json!({})),
         ("DELETE", format!("{event}?upstream=app"), json!({})),
         ("DELETE", event.clone(), json!({ "dry_run": true })),
         ("POST", "upstreams/app/resume?route=other".into(), json!({})),

@@ -31,7 +31,7 @@ async fn shows(gateway: &Gateway, line: &str, words: &[&str]) {
     );
 }
 
-struct Running(Child);
+pub struct Running(pub Child);
 
 impl Drop for Running {
     fn drop(&mut self) {
@@ -87,18 +87,13 @@ async fn tail_prints_each_event_once_as_it_arrives() {
     let _tail = Running(command.spawn().unwrap());
     for count in 1..=3 {
         let id = gateway.push_new("{}").await;
+        // One that is caught while it is pending gets a line for that too.
         let read = async || {
-            fs::read_to_string(&file)
-                .ok()
-                .filter(|output| output.contains(&id))
+            let output = fs::read_to_string(&file).ok()?;
+            let settled = Vec::from_iter(output.lines().filter(|line| !line.contains("pending")));
+            settled.last()?.contains(&id).then_some(settled.len())
         };
-        assert_eq!(
-            eventually("the event is printed", read)
-                .await
-                .lines()
-                .count(),
-            count
-        );
+        assert_eq!(eventually("the event is printed", read).await, count);
     }
 }
 
@@ -152,7 +147,7 @@ async fn a_backlog_is_paused_cancelled_erased_moved_and_resumed() {
     shows(
         &gateway,
         "replay --upstream app --to other --move",
-        &["1 events moved"],
+        &["1 event moved"],
     )
     .await;
     assert_eq!(event_ids(&other.wait_for_accepted(1).await), [&ids[2]]);

@@ -223,7 +223,7 @@ async fn a_bad_call_gets_a_clear_error_and_changes_nothing() {
             r#"{"routes":["absent"]}"#.into(),
             "no route `absent`",
         ),
-        ("listen", r#"{"since":"yesterday"}"#.into(), "is not a time"),
+        ("listen", r#"{"since":"lately"}"#.into(), "is not a time"),
     ];
     let call = |path: &str| {
         let token = if path == "listen" {

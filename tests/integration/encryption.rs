@@ -243,7 +243,7 @@ async fn an_export_is_encrypted_unless_asked_otherwise(journal: Journal) {
     let id = push_private(&gateway, &private).await;
     let export = gateway.setup.run(&["export"]).await;
     assert!(
-        export.stderr.contains("Exported 1 events")
+        export.stderr.contains("Exported 1 event")
             && !export.stdout.contains(&private)
             && !export.stdout.contains(&id)
     );

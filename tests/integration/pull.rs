@@ -530,7 +530,7 @@ async fn consumers_are_listed_and_their_absence_is_an_alert(journal: Journal) {
         .await
     };
     watcher.push_new("{}").await;
-    assert!(text(&wait_until_told("firing").await["message"]).contains("1 deliveries are waiting"));
+    assert!(text(&wait_until_told("firing").await["message"]).contains("its backlog is 1."));
     assert_eq!(watcher.named("upstreams", "worker").await["health"], "down");
 
     let call = other.as_ref().unwrap_or(&watcher).as_consumer(

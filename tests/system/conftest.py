@@ -7,7 +7,9 @@ from broker_rig import Brokers
 
 
 def pytest_configure(config: pytest.Config) -> None:
-    config.addinivalue_line("markers", "root: mounts a loop device; without root, deselect with -m 'not root'")
+    config.addinivalue_line(
+        "markers", "root: mounts a loop device, or changes owners; without root, deselect with -m 'not root'"
+    )
 
 
 @pytest.fixture(scope="module")

@@ -49,6 +49,42 @@ def test_a_senders_type_and_tenant_stay_in_their_part_of_the_topic(tmp_path: Pat
     assert [message.topic for message in nats.read(f"{root}.>")] == [f"{root}.github.{end}" for *_, end in cases]
 
 
+@pytest.mark.parametrize(
+    ("split", "types"),
+    [
+        ("sort_by(.at)", ["_", "open", "click", "bounce"]),
+        ("map(select(.at > 1))", ["bounce", "click"]),
+        ("map({at})", ["open", "bounce", "click", "_"]),
+        ("map(select(.at > 1) | {at})", ["_", "_"]),
+    ],
+)
+def test_a_part_never_gets_another_items_topic(tmp_path: Path, brokers: Brokers, split: str, types: list[str]) -> None:
+    nats, root = brokers["nats"], new_name()
+    nats.create(f"{root}.>")
+    scheme = "[providers.batch]\nextends = 'github'\ntype = '{json:[].event}'"
+    text = config(nats.upstream(root + ".{type}"), to=f"{{ upstream = 'bus', split = '{split}' }}", more=scheme)
+    batch = [{"event": "open", "at": 1}, {"event": "bounce", "at": 3}, {"event": "click", "at": 2}, {"at": 0}]
+    with publishing(tmp_path, text.replace("provider = 'github'", "provider = 'batch'")) as gateway:
+        gateway.send(json.dumps(batch, indent=1).encode())
+        gateway.drained()
+
+    messages = sorted(nats.read(f"{root}.>"), key=lambda message: message.header("postern-part"))
+    assert [message.topic for message in messages] == [f"{root}.{kind}" for kind in types]
+
+
+def test_nats_without_room_is_an_outage(tmp_path: Path) -> None:
+    nats = Nats(tmp_path / "nats")
+    settings = json.loads((nats.folder / "nats.conf").read_text())
+    settings["jetstream"]["max_memory_store"] = 1 << 20
+    (nats.folder / "nats.conf").write_text(json.dumps(settings, indent=2))
+    with nats, publishing(tmp_path, config(nats.upstream("in"))) as gateway:
+        nats.create("in", storage="memory")
+        for _ in range(40):
+            gateway.send(bytes(100_000))
+        eventually("the breaker opens", lambda: gateway.breaker() == "open")
+        assert "insufficient resources" in gateway.upstream()["last_error"]
+
+
 def test_a_part_has_its_items_type_after_a_restart_a_move_and_a_replay(tmp_path: Path, brokers: Brokers) -> None:
     nats, root = brokers["nats"], new_name()
     nats.create(f"{root}.>")
@@ -142,7 +178,7 @@ def test_a_plain_nats_subscriber_does_not_pass_for_a_stream(
     tmp_path: Path, brokers: Brokers, reply: bytes | None, words: str
 ) -> None:
     nats, topic = brokers["nats"], new_name()
-    with publishing(tmp_path, config(nats.upstream(topic))) as gateway:
+    with publishing(tmp_path, config(nats.upstream(topic) + "timeout = '3s'")) as gateway:
 
         async def subscribed(client: Any) -> str:
             async def answer(message: Any) -> None:
@@ -164,7 +200,10 @@ def test_a_nats_subject_that_the_user_may_not_publish_to_is_named(tmp_path: Path
     with nats, publishing(tmp_path, config(nats.upstream("in.{type}"))) as gateway:
         nats.create("in.*")
         assert "permissions violation" in gateway.error(gateway.send(b"{}", kind="Secret")).lower()
-        gateway.delivered(gateway.send(b"{}", kind="open"))
+        gateway.run("pause", "bus")
+        events = [gateway.send(b"{}", kind=kind) for kind in ["secret", "Secret"] * 20]
+        gateway.run("resume", "bus")
+        assert [gateway.settled(event)["attempt_count"] for event in events[::2]] == [1] * 20
 
 
 def test_rabbitmq_routes_a_persistent_message_through_an_exchange(tmp_path: Path, brokers: Brokers) -> None:
@@ -194,7 +233,7 @@ def test_rabbitmq_routes_a_persistent_message_through_an_exchange(tmp_path: Path
 
 def test_a_redis_user_needs_only_what_the_manual_lists(tmp_path: Path, brokers: Brokers) -> None:
     redis, topic = brokers["redis"], new_name()
-    rights = ["+evalsha", "+script|load", "+get", "+set", f"~{topic}", f"~{{{topic}}}:postern:*"]
+    rights = ["+evalsha", "+script|load", "+get", "+set", "+getbit", f"~{topic}", f"~{{{topic}}}:postern:*"]
     redis.command("ACL", "SETUSER", "narrow", "on", f">{redis.password}", *rights)
     redis.command("SCRIPT", "FLUSH")
     with publishing(tmp_path, config(redis.upstream(topic).replace("postern:", "narrow:") + QUICK)) as gateway:
@@ -203,7 +242,15 @@ def test_a_redis_user_needs_only_what_the_manual_lists(tmp_path: Path, brokers: 
         assert "Redis refused" in gateway.error(event, attempts=3)
         redis.command("ACL", "SETUSER", "narrow", "+xadd")
         gateway.delivered(event)
-    assert len(redis.read(topic)) == 1
+
+        redis.command("CONFIG", "SET", "proto-max-bulk-len", "2mb")
+        gateway.delivered(gateway.send(bytes(2 << 20)))
+        large = gateway.send(bytes(9 << 20))
+        assert "`proto-max-bulk-len`" in gateway.settled(large)["reason"]
+        redis.command("CONFIG", "SET", "proto-max-bulk-len", "512mb")
+        gateway.run("replay", large)
+        gateway.delivered(large)
+    assert len(redis.read(topic)) == 3
 
 
 def test_kafka_outlasts_errors_and_a_change_of_leader(tmp_path: Path, brokers: Brokers) -> None:
@@ -357,6 +404,7 @@ def test_sqs_says_when_it_has_no_keys_and_renews_those_that_expire(tmp_path: Pat
         ("url = 'nats://h'\ntopic = 'in'\nproxy = 'p:1'", "NATS does not take this key"),
         ("url = 'nats://h'\ntopic = 'in'\ncredentials = 'Hidden-Word'", "no user's NKey seed"),
         ("url = 'nats://u:Hidden-Word@h'\ntopic = 'in'\ntoken = 't'", "several ways to sign in"),
+        ("url = 'nats://u:Hidden-Word@h,u:Hidden-Word@i'\ntopic = 'in'", "come once"),
         ("url = 'kafkas://u:Hidden-Word@h'\ntopic = 'in'", "kafka+tls://"),
         ("url = 'kafka://h:1,'\ntopic = 'in'", "not valid"),
         ("url = 'kafka://h'\ntopic = 'in:{route}'", "only letters, digits"),

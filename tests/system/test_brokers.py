@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import threading
 from collections import defaultdict
 from collections.abc import Iterator
@@ -209,7 +210,7 @@ def test_a_retry_after_a_lost_acknowledgement_has_the_same_id(tmp_path: Path, br
 
 
 @pytest.mark.parametrize("kind", ["nats", "redis", "rabbitmq", "tansu"])
-def test_publishing_is_pipelined_and_a_silent_broker_is_an_outage(tmp_path: Path, brokers: Brokers, kind: str) -> None:
+def test_a_silent_broker_is_an_outage(tmp_path: Path, brokers: Brokers, kind: str) -> None:
     broker = brokers[kind]
     topic = new_topic(broker)
     with publishing(tmp_path, config(broker.upstream(topic) + QUICK + "timeout = '2s'")) as gateway:
@@ -219,7 +220,6 @@ def test_publishing_is_pipelined_and_a_silent_broker_is_an_outage(tmp_path: Path
         broker.freeze()
         try:
             gateway.run("resume", "bus")
-            eventually("all are under way at once", lambda: gateway.upstream()["in_flight"] == 40)
             assert "timed out" in gateway.error(events[0])
             eventually("the breaker opens", lambda: gateway.breaker() == "open")
         finally:
@@ -274,7 +274,7 @@ def test_too_large_is_dead_at_once_and_harms_no_other(
         ("nats", "no JetStream stream takes the subject"),
         ("rabbitmq", "no queue takes it"),
         ("redis", "WRONGTYPE"),
-        ("sqs", "does not exist"),
+        ("sqs", "NonExistentQueue: The specified queue does not exist"),
     ],
 )
 def test_unroutable_is_retried_and_shown_until_there_is_a_place(
@@ -393,3 +393,37 @@ def test_a_wrong_password_is_an_outage_that_shows_no_secret(tmp_path: Path, brok
         assert "Wrong-Password-1" not in shown
         gateway.reload(config(bare + "password = { env = 'WORD' }"))
         gateway.delivered(event)
+
+
+@pytest.mark.parametrize("kind", ["nats", "redis", "sqs", "rabbitmq"])
+def test_publishing_does_not_wait_for_each_acknowledgement(tmp_path: Path, brokers: Brokers, kind: str) -> None:
+    broker = brokers[kind]
+    topic = new_topic(broker)
+    to = "{ upstream = 'bus', split = true }"
+    with Relay(broker.port) as relay:
+        upstream = broker.upstream(topic, relay.port) + "timeout = '5m'"
+        with publishing(tmp_path, config(upstream, to=to)) as gateway:
+            # This also opens RabbitMQ's channels, which takes replies.
+            gateway.delivered(gateway.send(json.dumps(list(range(30))).encode()))
+            relay.swallow_replies()
+            gateway.send(json.dumps(list(range(5))).encode())
+            eventually("the broker holds what it has not acknowledged", lambda: len(broker.read(topic)) == 35)
+            assert gateway.upstream()["backlog"] == 5
+
+
+def test_a_replay_after_a_restore_is_not_taken_for_an_earlier_one(tmp_path: Path, broker: Broker) -> None:
+    topic = new_topic(broker)
+    with publishing(tmp_path, config(broker.upstream(topic))) as gateway:
+        event = gateway.send(b"{}")
+        gateway.delivered(event)
+        gateway.run("export", "backup.jsonl")
+        gateway.run("replay", event)
+        gateway.drained()
+        gateway.kill()
+        shutil.rmtree(gateway.folder / "data")
+        gateway.run("import", "backup.jsonl")
+        gateway.launch()
+        gateway.run("replay", event)
+        gateway.drained()
+
+    assert len({message.header("postern-message-id") for message in read(broker, topic)}) == 3

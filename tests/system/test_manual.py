@@ -21,8 +21,9 @@ from loopback import listening, self_signed
 from manual_commands import FENCED, PAGES, TESTED, Command, code_block, command_lines, config_example, documented, runs
 from manual_proxies import Proxy, caddy, nginx
 from manual_rig import DAY, Site, new_database, on_both_journals, on_postgres, open_site, stripe_route
+from service import Service
 
-from harness import ROOT, SECRET, TOKEN, Postgres, binary, eventually, github_headers, previous_binary
+from harness import ROOT, SECRET, TOKEN, Gateway, Postgres, binary, eventually, github_headers, previous_binary
 from harness.gateway import PATIENCE, free_port
 
 pytest_plugins = ["manual_rig"]
@@ -1345,3 +1346,42 @@ def test_the_examples_of_respond_pass_check_and_give_their_fallback(site: Site, 
 
     site.configure(f"[routes.slack]\nprovider = 'slack'\nsecret = '{SECRET}'\nto = ['chat']")
     assert "needs the service's own reply" in site.run(check)
+
+
+@runs(
+    "bookmarks.md",
+    keep="postern bookmarks set refund ID",
+    show="postern bookmarks",
+    replay="postern replay @refund",
+    copy="postern listen --event @refund --forward-to localhost:3000/webhooks",
+    remove="postern bookmarks remove refund",
+)
+def test_a_bookmark_is_a_test_case_long_after_retention(
+    site: Site, keep: Command, show: Command, replay: Command, copy: Command, remove: Command
+) -> None:
+    site.start(stripe_route(), seconds_ago=30 * DAY)
+    kept, other = site.send("refund"), site.send("other")
+    eventually("both are delivered", lambda: len(site.ids("status=delivered")) == 2)
+    site.run(keep, ID=kept)
+    site.start()
+    eventually("retention has run", lambda: other not in site.ids(""))
+    assert kept in site.run(show)
+    assert "1 delivery queued" in site.run(replay)
+    with Service() as laptop:
+        site.stand_ins["localhost:3000"] = laptop.url
+        site.variables["POSTERN_LISTEN_SECRET"] = "whsec_for_the_laptop"
+        site.run(copy)
+        assert [got.headers["postern-event-id"] for got in laptop.received] == [kept]
+    site.run(remove)
+    eventually("it has gone", lambda: not site.ids(""))
+
+
+@pytest.mark.root
+def test_an_export_by_root_leaves_the_journal_to_its_owner(tmp_path: Path) -> None:
+    with Gateway(tmp_path, stripe_route("[]")).start() as gateway:
+        gateway.stop()
+        subprocess.run(["chown", "-R", "nobody:", tmp_path / "data"], check=True)
+        (tmp_path / "data/roots-own").touch()
+        gateway.run("export", "backup.jsonl")
+        gateway.run("import", "backup.jsonl")
+    assert [path.name for path in (tmp_path / "data").rglob("*") if path.stat().st_uid == 0] == ["roots-own"]

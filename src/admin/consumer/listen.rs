@@ -60,7 +60,7 @@ pub async fn listen(
     let found = match request.event {
         Some(id) => {
             listener
-                .copy(&mut operations.find_one(&listener.interest, id).await?)
+                .copy(&mut operations.find_one(&listener.interest, &id).await?)
                 .await?
         }
         None => {

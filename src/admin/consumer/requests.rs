@@ -77,9 +77,8 @@ pub struct ListenBody {
     /// From the last reply. Without one, the copies start now, or at `since`.
     #[schema(value_type = Option<String>)]
     cursor: Option<Sequence>,
-    /// Copy this one stored event, and nothing else.
-    #[schema(value_type = Option<String>)]
-    event: Option<EventId>,
+    /// Copy this one stored event, and nothing else: its ID, or `@` and a bookmark's name.
+    event: Option<String>,
     /// 10 by default. No more than 100 are given.
     max: Option<usize>,
     /// `20s` by default, and at most `60s`.
@@ -115,7 +114,7 @@ pub struct SettleRequest {
 pub struct ListenRequest {
     pub routes: Vec<String>,
     pub cursor: Option<Sequence>,
-    pub event: Option<EventId>,
+    pub event: Option<String>,
     pub max: usize,
     pub wait: Duration,
     pub signing: Signing,
@@ -258,6 +257,14 @@ pub fn parse_listen(body: &[u8]) -> Result<ListenRequest> {
     }
     if body.secrets.iter().any(String::is_empty) {
         return Err(Problem::bad_request("a secret cannot be empty"));
+    }
+    if let Some(Err(why)) = body
+        .event
+        .as_ref()
+        .filter(|event| !event.starts_with('@'))
+        .map(|id| id.parse::<EventId>())
+    {
+        return Err(Problem::bad_request(format!("`event`: {why}")));
     }
     Ok(ListenRequest {
         routes: body.routes,

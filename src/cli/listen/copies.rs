@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::{
@@ -54,7 +55,10 @@ pub async fn run(link: &Link, service: &Service, options: &Listen) -> Result {
     let mut asking = listener.basis.clone();
     asking["max"] = PER_CALL.into();
     let filters = [
-        ("status", &options.status),
+        (
+            "status",
+            &Some(options.status.join(",")).filter(|joined| !joined.is_empty()),
+        ),
         ("tenant", &options.tenant),
         ("type", &options.kind),
         ("since", &options.since),
@@ -71,8 +75,8 @@ pub async fn run(link: &Link, service: &Service, options: &Listen) -> Result {
     secrets.explain(&first.routes)?;
     if let Some(status) = options
         .status
-        .as_ref()
-        .filter(|status| CHANGING_STATUSES.contains(&&*status.to_lowercase()))
+        .iter()
+        .find(|status| CHANGING_STATUSES.contains(&&*status.to_lowercase()))
     {
         output::note(&format!(
             "warning: an event is looked at once, so one that becomes {status} later is not copied. Use this with --since."
@@ -171,7 +175,8 @@ impl Listener<'_> {
         })
     }
 
-    async fn fetch(&self, id: EventId) -> Result<(CopyItem, Copies)> {
+    /// `id` may be a bookmark.
+    async fn fetch(&self, id: impl Serialize) -> Result<(CopyItem, Copies)> {
         let mut asking = self.basis.clone();
         asking["event"] = json!(id);
         let mut copies: Copies = self.link.call("listen", &asking).await?;
@@ -183,10 +188,12 @@ impl Listener<'_> {
 
     async fn obey(&mut self, line: &str) -> Result {
         let id = match line {
-            "" | "r" => self.last.ok_or("No event has come yet."),
-            id => id
-                .parse()
-                .map_err(|_| "Press Enter for the last event, or type an event's ID."),
+            "" | "r" => self
+                .last
+                .map(|id| id.to_string())
+                .ok_or("No event has come yet."),
+            id if id.starts_with('@') || id.parse::<EventId>().is_ok() => Ok(id.to_owned()),
+            _ => Err("Press Enter for the last event, or type an event's ID or @BOOKMARK."),
         };
         let fetched = match id {
             Ok(id) => self.fetch(id).await.map_err(|failure| failure.message),
@@ -204,7 +211,7 @@ impl Listener<'_> {
     async fn send_stored(&mut self, ids: &[String], secrets: &Secrets) -> Result {
         let mut are_accepted = true;
         for id in ids {
-            let (item, mut copies) = self.fetch(id.trim().parse()?).await?;
+            let (item, mut copies) = self.fetch(id.trim()).await?;
             copies.routes.retain(|route| route.name == item.route);
             secrets.explain(&copies.routes)?;
             are_accepted &= self.send(&item).await? == Sent::Accepted;

@@ -45,7 +45,11 @@ impl Message {
             tenant: headers.get(TENANT).and_then(|name| name.to_str().ok()),
             kind: job.kind(),
         })?;
-        let id = format!("{}.{}", job.id(), job.delivery.round);
+        let id = match job.delivery.round {
+            0 => format!("{}.0", job.id()),
+            // Restoring a backup winds the round back, so the replay's time is part of its ID.
+            round => format!("{}.{round}.{}", job.id(), job.delivery.queued_at.millis()),
+        };
         let order_key = job.delivery.order_key.map(|key| format!("{key:016x}"));
         let own = [
             (MESSAGE_ID, Some(id.as_str())),

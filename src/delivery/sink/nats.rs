@@ -4,12 +4,15 @@ use std::{sync::Arc, time::Duration};
 
 use async_nats::{
     Client, ConnectOptions, Event, HeaderMap, HeaderName, HeaderValue, Request, RequestErrorKind,
-    ServerError, header::NATS_MESSAGE_ID,
+    ServerError, connection::State, header::NATS_MESSAGE_ID,
 };
 use async_trait::async_trait;
 use secrecy::ExposeSecret;
 use serde::Deserialize;
-use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::{
+    Semaphore,
+    broadcast::{self, error::RecvError},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -25,12 +28,18 @@ use crate::{
 const MAX_HEADERS: usize = 65_535;
 /// Three that go unanswered end the connection.
 const PING_INTERVAL: Duration = Duration::from_secs(20);
+/// The client holds 128 of the server's complaints, and drops the rest.
+const MAX_IN_FLIGHT: usize = 120;
 const COMPLAINTS_KEPT: usize = 1024;
+const LONGEST_WAIT_FOR_STREAM: Duration = Duration::from_secs(5);
+/// Its codes for a cluster that is not available, and for a server or an account that is out of room.
+const OUTAGES: [u32; 5] = [10_002, 10_008, 10_023, 10_028, 10_047];
 /// JetStream's codes for a message, and for headers, that are over the stream's limit.
 const OVER_THE_STREAMS_LIMIT: [u32; 2] = [10_054, 10_097];
 
 struct NatsPublisher {
     client: Client,
+    in_flight: Semaphore,
     lost: CancellationToken,
     /// A publish that is not permitted gets no reply, only one of these.
     complaints: broadcast::Sender<Arc<str>>,
@@ -100,6 +109,7 @@ pub async fn connect(
         })?;
     Ok(Arc::new(NatsPublisher {
         client,
+        in_flight: Semaphore::new(MAX_IN_FLIGHT),
         lost,
         complaints,
         timeout,
@@ -141,6 +151,7 @@ impl Publisher for NatsPublisher {
             return Err(Failure::too_large("the message", size, limit, max_payload));
         }
 
+        let _place = self.in_flight.acquire().await;
         let subject = &message.topic;
         let complaint = complaint_about(subject, self.complaints.subscribe());
         let request = Request::new().headers(headers).payload(message.body);
@@ -161,7 +172,7 @@ impl Publisher for NatsPublisher {
     }
 
     fn is_open(&self) -> bool {
-        !self.lost.is_cancelled()
+        !self.lost.is_cancelled() && self.client.connection_state() != State::Disconnected
     }
 }
 
@@ -173,7 +184,7 @@ impl NatsPublisher {
         struct StreamNames {
             total: u64,
         }
-        tokio::time::sleep((self.timeout / 2).min(Duration::from_secs(1))).await;
+        tokio::time::sleep((self.timeout / 2).min(LONGEST_WAIT_FOR_STREAM)).await;
         let question = serde_json::json!({ "subject": subject }).to_string();
         let answer = self.client.request("$JS.API.STREAM.NAMES", question.into());
         if let Ok(answer) = answer.await
@@ -192,12 +203,7 @@ fn no_stream(subject: &str) -> Failure {
 async fn complaint_about(subject: &str, mut complaints: broadcast::Receiver<Arc<str>>) -> Arc<str> {
     loop {
         match complaints.recv().await {
-            Ok(text)
-                if text
-                    .split('"')
-                    .nth(1)
-                    .is_some_and(|named| named.eq_ignore_ascii_case(subject)) =>
-            {
+            Ok(text) if text.split('"').nth(1).is_some_and(|named| named == subject) => {
                 return text;
             }
             Ok(_) | Err(RecvError::Lagged(_)) => {}
@@ -238,11 +244,15 @@ fn read_acknowledgement(reply: &[u8], subject: &str, size: usize) -> Published {
     match serde_json::from_slice(reply) {
         Ok(PubAck {
             error: Some(error), ..
-        }) => Err(match OVER_THE_STREAMS_LIMIT.contains(&error.err_code) {
-            true => Failure::Unfit(format!(
+        }) => Err(match error.err_code {
+            code if OUTAGES.contains(&code) => Failure::Unavailable(format!(
+                "JetStream takes nothing now: {}",
+                error.description
+            )),
+            code if OVER_THE_STREAMS_LIMIT.contains(&code) => Failure::Unfit(format!(
                 "the message would take {size} bytes, which is over the stream's `max_msg_size`"
             )),
-            false => Failure::Refused(format!("the stream refused it: {}", error.description)),
+            _ => Failure::Refused(format!("the stream refused it: {}", error.description)),
         }),
         Ok(ack) if !ack.stream.is_empty() && ack.seq > 0 => {
             let note = if ack.duplicate {

@@ -21,6 +21,7 @@ use crate::upstream::broker::{Broker, Redis};
 
 const BODY_FIELD: &str = "body";
 const SIZE_SETTING: &str = "proto-max-bulk-len";
+const LOWEST_SIZE_LIMIT: usize = 1 << 20;
 /// A retry within this time adds no second entry. Each entry costs Redis a small key for as long.
 const DEDUPE_WINDOW: Duration = Duration::from_secs(120);
 
@@ -41,8 +42,6 @@ static ADD_ONCE: LazyLock<Script> = LazyLock::new(|| {
 struct RedisPublisher {
     connection: MultiplexedConnection,
     driver: AbortOnDropHandle<()>,
-    /// Unknown if the user may not read the server's config.
-    max_value: Option<usize>,
 }
 
 pub async fn connect(broker: &Broker, settings: &Redis) -> Result<Arc<dyn Publisher>, String> {
@@ -56,34 +55,24 @@ pub async fn connect(broker: &Broker, settings: &Redis) -> Result<Arc<dyn Publis
     // The attempt has its own deadline.
     let config = AsyncConnectionConfig::new().set_response_timeout(None);
     let stream = broker.dialer.open_any(&broker.servers).await?;
-    let (mut connection, driver) = MultiplexedConnection::new_with_config(&info, stream, config)
+    let (connection, driver) = MultiplexedConnection::new_with_config(&info, stream, config)
         .await
         .map_err(|error| format!("cannot sign in to {}: {error}", broker.origin))?;
     let driver = AbortOnDropHandle::new(tokio::spawn(driver));
-    let limits: Option<HashMap<String, usize>> = redis::cmd("CONFIG")
-        .arg(&["GET", SIZE_SETTING])
-        .query_async(&mut connection)
-        .await
-        .ok();
-    Ok(Arc::new(RedisPublisher {
-        connection,
-        driver,
-        max_value: limits.and_then(|mut limits| limits.remove(SIZE_SETTING)),
-    }))
+    Ok(Arc::new(RedisPublisher { connection, driver }))
 }
 
 #[async_trait]
 impl Publisher for RedisPublisher {
     async fn publish(&self, message: Message) -> Published {
         let (stream, size) = (&message.topic, message.body.len());
-        // Redis would close the connection, and fail the other messages with it.
-        if let Some(most) = self.max_value.filter(|most| size > *most) {
-            let limit = format!("the server's `{SIZE_SETTING}`");
-            return Err(Failure::too_large("the body", size, &limit, most));
+        // The braces keep both keys in one slot of a cluster.
+        let marker = format!("{{{stream}}}:postern:{}", message.id);
+        if size > LOWEST_SIZE_LIMIT {
+            self.check_size(&marker, size).await?;
         }
         let mut call = ADD_ONCE.key(stream);
-        // The braces keep both keys in one slot of a cluster.
-        call.key(format!("{{{stream}}}:postern:{}", message.id))
+        call.key(marker)
             .arg(DEDUPE_WINDOW.as_millis() as u64)
             .arg(BODY_FIELD)
             .arg(&message.body[..]);
@@ -107,15 +96,51 @@ impl Publisher for RedisPublisher {
     }
 }
 
+impl RedisPublisher {
+    /// Too large a value would end the connection, with all else that is under way on it. `GETBIT`
+    /// harmlessly applies the same limit to its offset, and works where `CONFIG` is not allowed.
+    async fn check_size(&self, key: &str, size: usize) -> Result<(), Failure> {
+        let mut connection = self.connection.clone();
+        let mut probe = redis::cmd("GETBIT");
+        let probed = probe
+            .arg(key)
+            .arg((size - 1) * 8)
+            .exec_async(&mut connection)
+            .await;
+        if !probed.is_err_and(|error| error.to_string().contains("out of range")) {
+            return Ok(());
+        }
+        let mut question = redis::cmd("CONFIG");
+        let settings = question
+            .arg(&["GET", SIZE_SETTING])
+            .query_async::<HashMap<String, usize>>(&mut connection);
+        Err(
+            match settings.await.unwrap_or_default().remove(SIZE_SETTING) {
+                Some(most) => Failure::too_large(
+                    "the body",
+                    size,
+                    &format!("the server's `{SIZE_SETTING}`"),
+                    most,
+                ),
+                None => over_the_limit(size),
+            },
+        )
+    }
+}
+
+fn over_the_limit(size: usize) -> Failure {
+    Failure::Unfit(format!(
+        "the body would take {size} bytes, which is over the server's `{SIZE_SETTING}`"
+    ))
+}
+
 fn failure_of(error: &RedisError, stream: &str, size: usize) -> Failure {
     let Some(code) = error.code() else {
         return Failure::Broken(format!("the connection to Redis failed: {error}"));
     };
     let detail = error.detail().unwrap_or_default();
     if detail.contains("invalid bulk length") {
-        return Failure::Unfit(format!(
-            "the body would take {size} bytes, which is over the server's `{SIZE_SETTING}`"
-        ));
+        return over_the_limit(size);
     }
     let detail = detail.split(" script: ").next().unwrap_or_default();
     let why = format!("Redis refused the entry for `{stream}`: {code} {detail}");

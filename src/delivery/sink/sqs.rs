@@ -55,8 +55,10 @@ struct Answer {
     message_id: String,
     #[serde(rename = "__type")]
     error: String,
-    #[serde(alias = "Message")]
     message: String,
+    /// Some errors spell it so, and some both ways.
+    #[serde(rename = "Message")]
+    capitalised: String,
 }
 
 pub async fn connect(
@@ -194,12 +196,15 @@ fn call_for(message: &Message, queue_url: &str) -> Result<Bytes, Failure> {
 
 /// An error about the signature repeats the request, with its session `token`.
 fn read_answer(reply: &Reply, token: Option<HeaderValue>) -> Published {
-    let answer: Answer = serde_json::from_slice(&reply.body).unwrap_or_else(|_| Answer {
+    let mut answer: Answer = serde_json::from_slice(&reply.body).unwrap_or_else(|_| Answer {
         message: String::from_utf8_lossy(&reply.body).into(),
         ..Answer::default()
     });
     if reply.status.is_success() && !answer.message_id.is_empty() {
         return Ok(format!("message {}", answer.message_id));
+    }
+    if answer.message.is_empty() {
+        answer.message = answer.capitalised;
     }
     let name = answer.error.rsplit('#').next().unwrap_or_default();
     let mut why = format!(

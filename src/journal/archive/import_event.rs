@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::{
     event::{
         Attempt, Body, Delivery, Disposition, Event, EventId, MAX_REPLY, Request, Timestamp,
-        is_tenant_name,
+        is_bookmark_name, is_tenant_name,
     },
     journal::{
         format::{
@@ -116,6 +116,7 @@ impl Assembly {
         let latest = event.id.max(event.sequence.key());
         let is_sound = is_name(&event.route)
             && event.tenant.as_deref().is_none_or(is_tenant_name)
+            && event.bookmark.as_deref().is_none_or(is_bookmark_name)
             && latest < EventId::first_at(Timestamp::MAX)
             && event.own_size.max(event.body_size) < MAX_SIZE
             && expected_deliveries <= MAX_DELIVERIES;

@@ -129,14 +129,18 @@ fn run_writer(
     report: oneshot::Sender<Result<(), String>>,
 ) {
     let opened = folder::lock(&shared.folder).and_then(|lock| {
+        let own = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build();
+        let own = own.map_err(|error| error.to_string())?;
         let supervisor = Supervisor::start(shared.clone());
         let supervisor = supervisor.map_err(|error| refusal(&shared.folder, &error))?;
-        Ok((lock, supervisor))
+        Ok((lock, supervisor, own))
     });
     match opened {
-        Ok((_lock, supervisor)) => {
+        Ok((_lock, supervisor, own)) => {
             let _ = report.send(Ok(()));
-            supervisor.run(&mut inbox, runtime);
+            supervisor.run(&mut inbox, &own, runtime);
         }
         Err(why) => {
             let _ = report.send(Err(why));

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use tokio::runtime::Handle;
+use tokio::runtime::{Handle, Runtime};
 
 use super::{
     folder,
@@ -85,9 +85,9 @@ impl Supervisor {
         Ok(supervisor)
     }
 
-    /// Runs until the inbox is closed.
-    pub fn run(mut self, inbox: &mut Inbox<Write, Outcome>, runtime: &Handle) {
-        while let Some(group) = runtime.block_on(inbox.next_group(MAX_GROUP, IDLE_TICK)) {
+    /// Runs until the inbox is closed. It waits on `own`, because the program's `runtime` can end first.
+    pub fn run(mut self, inbox: &mut Inbox<Write, Outcome>, own: &Runtime, runtime: &Handle) {
+        while let Some(group) = own.block_on(inbox.next_group(MAX_GROUP, IDLE_TICK)) {
             let urgent = group.iter().filter(|pending| pending.write.is_urgent());
             let is_busy = urgent.count() >= BUSY_GROUP;
             self.serve(group, runtime);

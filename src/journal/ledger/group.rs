@@ -101,6 +101,11 @@ impl Ledger {
                 draft.is_erased = true;
                 ledger.remove(draft)
             }),
+            Op::Bookmark(event, name) => self.with_event(*event, |_, draft| {
+                draft.event.bookmark = name.clone();
+                draft.is_amended = true;
+                Outcome::Done(1)
+            }),
             Op::Expire {
                 event,
                 unchanged_since,
@@ -387,7 +392,7 @@ impl Ledger {
     fn expire(&mut self, draft: &mut Draft, unchanged_since: Timestamp) -> Outcome {
         // A delivery that this group has ended is still in its queue, and was not loaded for this.
         let is_idle = !draft.is_changed() && draft.event.status() != Status::Pending;
-        if !is_idle || draft.event.changed_at > unchanged_since {
+        if !is_idle || draft.event.bookmark.is_some() || draft.event.changed_at > unchanged_since {
             return Outcome::Done(0);
         }
         self.remove(draft)

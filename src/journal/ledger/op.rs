@@ -44,6 +44,8 @@ pub enum Op {
         numbers: Vec<u32>,
     },
     Erase(Subject),
+    /// Gives the event a name, or takes it away.
+    Bookmark(EventId, Option<Arc<str>>),
     /// Writes records again, which encrypts them with today's key.
     Rewrite(Subject, Box<Rewrite>),
     /// Leaves the request as this record has it, without its body.
@@ -409,7 +411,7 @@ impl Queued for Op {
             }
             Self::ImportAttempts { records, .. } => size_of_records(records),
             Self::Settle(result) => result.reply.as_ref().map_or(0, |reply| reply.len() as u64),
-            Self::Spend(_) | Self::ImportMarkers(_) | Self::Requeue(_) => 0,
+            Self::Spend(_) | Self::Bookmark(..) | Self::ImportMarkers(_) | Self::Requeue(_) => 0,
         }
     }
 

@@ -45,6 +45,7 @@ impl Wanted {
                     want(event.id, &[], &[DeliveryStatus::Pending]);
                 }
                 Op::Expire { event, .. } => want(event.id, &[], &[]),
+                Op::Bookmark(event, _) => want(*event, &[], &[]),
                 Op::Import(imported) => want(imported.event.id, &[], &[]),
                 Op::ImportAttempts { event, records } => {
                     for number in records.iter().filter_map(|(part, _)| part.delivery()) {

@@ -139,13 +139,21 @@ impl Shared {
             "SELECT id, state, sequence FROM postern_events
              WHERE sequence >= $1 AND sequence < $2 AND ($3::smallint IS NULL OR status_code = $3)
                 AND (cardinality($4::text[]) = 0 OR tags @> $4)
+                AND (cardinality($6::smallint[]) = 0 OR status_code = ANY($6))
              ORDER BY sequence {direction} LIMIT $5"
         );
         let (start, end) = (id_bytes(range.start), id_bytes(range.end));
         let status = filter.event_status().map(status_code);
         let tags: Vec<_> = filter.tags().into_iter().map(tag_text).collect();
-        self.query(&sql, &[&start, &end, &status, &tags, &(limit as i64)])
-            .await
+        let mut any_of = Vec::from_iter(filter.event_statuses().into_iter().map(status_code));
+        if status.is_some() || any_of.len() == Status::ALL.len() {
+            any_of.clear();
+        }
+        self.query(
+            &sql,
+            &[&start, &end, &status, &tags, &(limit as i64), &any_of],
+        )
+        .await
     }
 
     pub async fn parts(&self, wanted: &[(EventId, Part)]) -> Result<Vec<Option<Bytes>>> {

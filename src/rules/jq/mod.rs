@@ -24,3 +24,4 @@ pub use budget::renew as renew_budget;
 pub use expression::Expression;
 pub use output::{MAX_OUTPUT, to_json};
 pub use subject::{Input, Subject};
+pub use value::read;

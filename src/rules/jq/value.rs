@@ -7,7 +7,7 @@ use crate::json;
 
 pub type Data = JustLut<Val>;
 
-pub(super) fn read(text: &[u8]) -> Result<Val, String> {
+pub fn read(text: &[u8]) -> Result<Val, String> {
     jaq_json::read::parse_single(json::Checked::new(text)?.as_bytes())
         .map_err(|error| format!("not JSON: {error}"))
 }

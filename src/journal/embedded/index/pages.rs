@@ -182,13 +182,13 @@ impl Pages {
 
     /// A test that is true of every page with a match, and of few others.
     pub fn sieve(&self, filter: &Filter) -> impl Fn(&Summary) -> bool + use<> {
-        let status = filter.event_status();
+        let statuses = filter.event_statuses();
         let (since, before) = (filter.since, filter.arrived_before());
         let required: Vec<TagBits> = filter.tags().into_iter().map(Into::into).collect();
         let types = self.types_matching_wildcard(filter);
         move |summary| {
             let has = |bits| summary.may_have(bits);
-            status.is_none_or(|status| summary.statuses[status] > 0)
+            statuses.iter().any(|status| summary.statuses[*status] > 0)
                 && since.is_none_or(|since| summary.latest_arrival >= since)
                 && before.is_none_or(|before| summary.earliest_arrival < before)
                 && required.iter().all(has)

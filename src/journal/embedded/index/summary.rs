@@ -82,6 +82,7 @@ impl Summary {
 fn has_same_tags(a: &Event, b: &Event) -> bool {
     a.route == b.route
         && a.tenant == b.tenant
+        && a.bookmark == b.bookmark
         && a.is_body_due_to_go() == b.is_body_due_to_go()
         && a.kind == b.kind
         && a.disposition == b.disposition

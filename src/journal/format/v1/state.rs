@@ -113,6 +113,7 @@ impl Event {
         let event = event::Event {
             is_unsigned: false,
             tenant: None,
+            bookmark: None,
             secret: None,
             body_kept: event::BodyKept::ForRetention,
             id: self.id,

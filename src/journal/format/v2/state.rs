@@ -32,6 +32,7 @@ const BODY_UNTIL_DELIVERED: u8 = 11;
 const BODY_DROPPED: u8 = 12;
 /// Text.
 const ITEM_TYPE: u8 = 13;
+const BOOKMARK: u8 = 14;
 
 fn flag(tag: u8, is_set: bool) -> Extras {
     match is_set {
@@ -174,6 +175,9 @@ impl From<&event::Event> for Event {
         if let Some(secret) = &event.secret {
             extras.push((MATCHED_SECRET, Bytes::copy_from_slice(&secret.0)));
         }
+        if let Some(name) = &event.bookmark {
+            extras.push((BOOKMARK, Bytes::copy_from_slice(name.as_bytes())));
+        }
         match event.body_kept {
             BodyKept::ForRetention => {}
             BodyKept::UntilDelivered => extras.push((BODY_UNTIL_DELIVERED, Bytes::new())),
@@ -214,6 +218,7 @@ impl From<Event> for event::Event {
             verified: stored.verified,
             is_unsigned: has_flag(&stored.extras, UNSIGNED_EVENT),
             tenant: text_of(&stored.extras, TENANT),
+            bookmark: text_of(&stored.extras, BOOKMARK),
             secret: array_of(&stored.extras, MATCHED_SECRET).map(SecretId),
             body_kept: match &stored.extras {
                 extras if has_flag(extras, BODY_DROPPED) => BodyKept::NoLonger,
