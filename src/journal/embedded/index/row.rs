@@ -82,6 +82,7 @@ impl EventRow {
             event.kind.as_deref(),
             event.provider_id.as_deref(),
             event.reason.as_deref(),
+            event.bookmark.as_deref(),
         ];
         let texts: usize = texts.into_iter().flatten().map(str::len).sum();
         let states = EVENT_OVERHEAD + texts as u64 + event.deliveries.states_size;
