@@ -15,8 +15,8 @@ use crate::{
 };
 
 const EVERY: Duration = Duration::from_secs(1);
-/// For what a node that has stopped has left undone.
-const ROUNDS_BETWEEN_FULL_LOOKS: u64 = 60;
+/// On a shared journal, a scan of all events finds the bodies that a stopped node did not remove.
+const ROUNDS_BETWEEN_FULL_SCANS: u64 = 60;
 const BYTES_PER_STEP: u64 = 8 << 20;
 
 impl Journal {
@@ -26,7 +26,7 @@ impl Journal {
         let mut noted_before = None;
         for round in 1_u64.. {
             tokio::time::sleep(EVERY).await;
-            if self.is_shared() && round.is_multiple_of(ROUNDS_BETWEEN_FULL_LOOKS) {
+            if self.is_shared() && round.is_multiple_of(ROUNDS_BETWEEN_FULL_SCANS) {
                 self.context.note_due_body(EventId::MIN);
             }
             // An event is noted before its write is committed, so each note counts for two rounds.

@@ -19,7 +19,7 @@ const DOCUMENTS_PER_STEP: usize = 256;
 /// Of an event's records, about so many bytes are in memory at once.
 const BYTES_PER_WRITE: u64 = 4 << 20;
 const DELIVERIES_PER_WRITE: usize = 256;
-/// Each follows a replay or a cancellation of the event.
+/// A rewrite starts again if the event changes under it, as in a replay or a cancellation.
 const TRIES: usize = 10;
 
 fn parts_of(delivery: &Delivery) -> impl Iterator<Item = Part> + use<> {

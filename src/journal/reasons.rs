@@ -1,4 +1,4 @@
-//! A reason may quote the payload.
+//! Keeps failure reasons, which may quote the payload, erasable or encrypted.
 //!
 //! An erase can overwrite records, but neither the log's entries nor the index. So a rule's error is a
 //! record, and its delivery keeps only the rule's name. Other reasons are encrypted where they stand.

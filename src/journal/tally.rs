@@ -64,7 +64,8 @@ impl Tallies {
         self.routes.values().map(|counts| counts.bytes).sum()
     }
 
-    /// The part of [`bytes`](Self::bytes) that is never removed to make room.
+    /// The part of [`bytes`](Self::bytes) whose status keeps it from being evicted. Bookmarked
+    /// events are not evicted either, but count here only by their status.
     pub fn undelivered_bytes(&self) -> u64 {
         let routes = self.routes.values();
         unsigned(routes.map(|counts| counts.undelivered_bytes).sum())

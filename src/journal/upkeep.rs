@@ -16,7 +16,7 @@ use crate::event::{Delivery, DeliveryState, Disposition, Event, Sequence, Status
 /// Small groups, so that removals never hold up the acknowledgements they share a sync with.
 const EVENTS_PER_STEP: usize = 128;
 const DELIVERIES_PER_STEP: u64 = 2048;
-/// Giving space back then makes way for the next round of retention.
+/// Giving space back stops after this long, so that the next round of retention is not held up.
 const SWEEP_TIME: Duration = Duration::from_secs(2);
 
 /// A route's allowance for requests that failed verification.
@@ -77,7 +77,7 @@ impl Journal {
         Ok(())
     }
 
-    /// Removes the oldest events that have already arrived, until `needed` bytes are free.
+    /// Removes the oldest duplicates, then the oldest delivered events, until `needed` bytes are free.
     pub(super) async fn evict(&self, needed: u64) -> Result<()> {
         let _turn = self.evicting.lock().await;
         let max_size = self.limits().max_size;

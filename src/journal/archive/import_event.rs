@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     event::{
-        Attempt, Body, Delivery, Disposition, Event, EventId, MAX_REPLY, Request, Timestamp,
-        is_bookmark_name, is_tenant_name,
+        Attempt, Body, Delivery, Disposition, Event, EventId, MAX_BODY, MAX_REPLY, Request,
+        Timestamp, is_bookmark_name, is_tenant_name,
     },
     journal::{
         format::{
@@ -19,7 +19,6 @@ use crate::{
 };
 
 /// Above what any config allows.
-const MAX_BODY: usize = 256 << 20;
 const MAX_DELIVERIES: usize = 1_000_000;
 const MAX_SIZE: u64 = 1 << 40;
 const MAX_TURN: u64 = 1 << 60;

@@ -114,6 +114,7 @@ impl DeliveryRow {
 }
 
 impl Entry {
+    /// Changes nothing. The writer skips a frame without entries, so an empty frame holds this.
     pub fn nothing() -> Self {
         Self::Document(String::new(), None)
     }

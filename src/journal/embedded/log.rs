@@ -34,7 +34,7 @@ const SECTOR: u64 = 512;
 #[derive(Clone)]
 pub struct Segment {
     pub number: u32,
-    /// Keys the frames' tags, so that neither a request's body nor the old bytes of a reused file
+    /// Keys the frames' tags, so that neither a request's body nor the bytes of another file
     /// can pass for a frame.
     salt: u64,
     pub path: Arc<Path>,

@@ -31,7 +31,7 @@ pub struct Shared {
     pub found_damage: AtomicBool,
     /// Bytes of zeros in the log's current file and its spare.
     pub written_in_advance: AtomicU64,
-    /// The writer leaves a log file with a lower number than this.
+    /// The writer starts a new log file if the current one's number is below this.
     pub write_from: AtomicU32,
     /// Log files with a lower number are emptied and deleted, however much of them is live.
     pub keep_from: AtomicU32,

@@ -21,6 +21,7 @@ pub struct Draft {
     /// As it is stored; `None` if it is new.
     pub before: Option<Event>,
     pub event: Event,
+    /// Its retries were brought forward, so `changed_at` may go back with the clock.
     pub(super) is_hastened: bool,
     /// More of it has changed than its deliveries and `changed_at`.
     pub is_amended: bool,

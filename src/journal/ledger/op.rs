@@ -27,7 +27,7 @@ const SMALL_BATCH: usize = 64;
 
 pub enum Op {
     Append(Arc<NewEvent>, Comparison),
-    /// For a genuine request that is refused.
+    /// Uses up the single-use signature of a genuine request that is refused.
     Spend(SingleUse),
     Settle(Settlement),
     Replay(Subject, Box<Replay>),

@@ -10,6 +10,7 @@ use crate::{
 
 /// A first attempt with no more text than this is kept in its delivery's own record.
 const SHORT_ATTEMPT: usize = 64;
+/// A reply made of only these words cannot quote the payload.
 const STOCK_WORDS: [&str; 14] = [
     "", "200", "202", "accepted", "done", "message", "null", "ok", "queued", "received", "result",
     "status", "success", "true",

@@ -15,8 +15,11 @@ use crate::{
         DeadCause, Delivery, DeliveryState, DeliveryTotals, Disposition, Due, Event, EventId,
         HoldCause, Marker, Plan, Request, Status, Timestamp,
     },
-    journal::{Result, WholeEvent, error::unless_damaged, filter::Tag, format},
     journal::{
+        Result, WholeEvent,
+        error::unless_damaged,
+        filter::Tag,
+        format,
         keyring::{Keyring, Place},
         part::Part,
     },

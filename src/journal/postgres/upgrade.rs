@@ -17,9 +17,8 @@ use super::{
 };
 use crate::{
     event::{DeliveryState, Due, Event, EventId},
-    journal::Keyring,
     journal::{
-        Error, HAS_FORMAT_1, Result, WholeEvent,
+        Error, HAS_FORMAT_1, Keyring, Result, WholeEvent,
         error::unless_damaged,
         format::{self, record, v1},
         progress::UpgradeProgress,

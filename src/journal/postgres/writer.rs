@@ -40,7 +40,7 @@ const PLAIN_GROUPS_AT_ONCE: usize = 2;
 /// So that one stall does not space the groups out for long.
 const LONGEST_USUAL_TIME: Duration = Duration::from_millis(200);
 /// Where there is one duplicate there are often more, so this many groups read first.
-const WARY_GROUPS: u32 = 3;
+const READING_GROUPS_AFTER_MISS: u32 = 3;
 
 const READ_MARKERS: &str = "SELECT key, event, expires FROM postern_markers WHERE key = ANY($1)";
 /// It is the lock that the insert would take. Taken this early, it shows who may have read the last sequence.
@@ -70,12 +70,12 @@ pub async fn run(shared: Arc<Shared>, mut inbox: Inbox<Op, Outcome>) {
 /// For plain writes. Their groups overlap as those of several nodes do, evenly spaced so that each is full.
 pub async fn run_plain(shared: Arc<Shared>, mut inbox: Inbox<Op, Outcome>) {
     let mut under_way = JoinSet::<Served>::new();
-    let (mut usual_time, mut wary_for) = (Duration::ZERO, 0_u32);
+    let (mut usual_time, mut groups_to_read_first) = (Duration::ZERO, 0_u32);
 
     while let Some(group) = inbox.next_group(MAX_GROUP, DEADLINE).await {
-        let (shared, is_hopeful) = (shared.clone(), wary_for == 0);
-        wary_for = wary_for.saturating_sub(1);
-        under_way.spawn(async move { serve(&shared, group, is_hopeful).await });
+        let (shared, tries_plain) = (shared.clone(), groups_to_read_first == 0);
+        groups_to_read_first = groups_to_read_first.saturating_sub(1);
+        under_way.spawn(async move { serve(&shared, group, tries_plain).await });
         let next_start = tokio::time::Instant::now() + usual_time / PLAIN_GROUPS_AT_ONCE as u32;
         while !under_way.is_empty() {
             let served = tokio::select! {
@@ -86,8 +86,8 @@ pub async fn run_plain(shared: Arc<Shared>, mut inbox: Inbox<Op, Outcome>) {
             // After a panic, the gateway stops.
             let Some(Ok(served)) = served else { return };
             usual_time = (7 * usual_time + served.took.min(LONGEST_USUAL_TIME)) / 8;
-            if served.hoped_in_vain {
-                wary_for = WARY_GROUPS;
+            if served.plain_failed {
+                groups_to_read_first = READING_GROUPS_AFTER_MISS;
             }
         }
     }
@@ -97,21 +97,25 @@ pub async fn run_plain(shared: Arc<Shared>, mut inbox: Inbox<Op, Outcome>) {
 #[derive(Default)]
 struct Served {
     took: Duration,
-    hoped_in_vain: bool,
+    plain_failed: bool,
 }
 
-/// With `is_hopeful`, the group is first tried without reading.
-async fn serve(shared: &Shared, group: Vec<PendingWrite<Op, Outcome>>, is_hopeful: bool) -> Served {
+/// With `tries_plain`, the group is first tried without reading.
+async fn serve(
+    shared: &Shared,
+    group: Vec<PendingWrite<Op, Outcome>>,
+    tries_plain: bool,
+) -> Served {
     if group.is_empty() {
         return Served::default();
     }
     let started = Instant::now();
     let ops: Vec<_> = group.iter().map(|pending| &pending.write).collect();
-    let first_try = match is_hopeful {
+    let first_try = match tries_plain {
         true => commit_plain(shared, &ops).await,
         false => Ok(Ok(None)),
     };
-    let hoped_in_vain = is_hopeful && !matches!(first_try, Ok(Ok(Some(_))));
+    let plain_failed = tries_plain && !matches!(first_try, Ok(Ok(Some(_))));
     let committed = match first_try {
         Ok(Ok(Some(outcomes))) => Ok(outcomes),
         Ok(Ok(None)) => commit(shared, &ops, true).await,
@@ -135,10 +139,7 @@ async fn serve(shared: &Shared, group: Vec<PendingWrite<Op, Outcome>>, is_hopefu
             }
         }
     }
-    Served {
-        took,
-        hoped_in_vain,
-    }
+    Served { took, plain_failed }
 }
 
 /// The outer error says that time has run out.

@@ -16,6 +16,7 @@ use crate::{
     journal::{Result, error::damaged},
 };
 
+/// Set in the rank of a delivery that has a turn, so that it sorts after those ranked by position.
 const AFTER_POSITIONS: u64 = 1 << 63;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
