@@ -93,7 +93,7 @@ impl Operations {
 }
 
 impl AuditEntry {
-    /// True if there was one. Only `to` and `rate` can follow it.
+    /// True if there was one. In format 1, only `to` and `rate` can follow it.
     fn mask_search_text(&mut self) -> bool {
         let detail = self
             .detail
@@ -104,6 +104,12 @@ impl AuditEntry {
         };
         let end = after.rfind(" to=").or(after.rfind(" rate="));
         let (text, options) = after.split_at(end.unwrap_or(after.len()));
+        // Newer entries may have these filters after `q`, and must keep them.
+        let later_filter = [" tenant=", " where=", " provider_id="]
+            .into_iter()
+            .filter_map(|name| text.find(name))
+            .min();
+        let text = &text[..later_filter.unwrap_or(text.len())];
         if text == MASK || text.parse::<EventId>().is_ok() {
             return false;
         }
