@@ -27,7 +27,7 @@ use crate::{
 const INLINE_SIZE: usize = 64 << 10;
 const SETTLE_TRIES: u32 = 5;
 const SOON: Duration = Duration::from_secs(1);
-/// A delivery that waits for a seat has a place that another tenant may need.
+/// Short, because a delivery that waits for a seat holds a place that another tenant may need.
 const WAIT_FOR_SEAT: Duration = Duration::from_millis(250);
 const INTERRUPTED: &str = "its sender waited for the reply, and no result was recorded in time; the upstream may have got it";
 
@@ -53,7 +53,7 @@ pub async fn deliver(
     };
     let (attempt, next) = match made {
         Ok((upstream, (attempt, outcome))) => {
-            ticket.land(upstream, &job, &attempt, &outcome);
+            ticket.finish(upstream, &job, &attempt, &outcome);
             let next = retry::next(
                 upstream,
                 &job.delivery,
@@ -64,7 +64,7 @@ pub async fn deliver(
             (Some(attempt), next)
         }
         Err(next) => {
-            ticket.land_unused();
+            ticket.finish_without_attempt();
             (None, next)
         }
     };
@@ -104,7 +104,10 @@ async fn make_attempt(
         }
         None => None,
     };
-    let _turn = lane.turn_for(job, upstream).await.ok_or(Next::GiveBack)?;
+    let _reservation = lane
+        .reserve_for(job, upstream)
+        .await
+        .ok_or(Next::GiveBack)?;
     let envelope = envelope_of(lane, job, source, upstream).await?;
     if !job.has_lease() {
         return Err(soon());

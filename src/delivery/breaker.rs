@@ -97,8 +97,9 @@ impl Failures {
 #[derive(Default)]
 pub struct Breaker {
     phase: Phase,
-    /// With a tenant counted once, so that a few cannot stop the others' deliveries.
+    /// Opens the breaker. A tenant counts once, so that a few cannot stop the others' deliveries.
     failures: Failures,
+    /// The same failures, with each event counted. See [`Self::is_in_doubt`].
     by_event: Failures,
     /// The end of the wait that the upstream's last reply has asked for. No probe goes before it.
     quiet_until: Option<Instant>,
@@ -203,7 +204,7 @@ impl Breaker {
         }
     }
 
-    /// For an operator who knows better, or has named another server.
+    /// Drops the wait that the upstream asked for, after a resume or a change of its address.
     pub fn forget_wait(&mut self) {
         self.quiet_until = None;
     }

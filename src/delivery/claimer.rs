@@ -181,7 +181,7 @@ impl Claimer {
             Capacity::Free(free) => self.claim_in_turn(limit.min(free)).await?,
             Capacity::Probe => self.claim_probe().await?,
             Capacity::Full => return Ok(Wait::Slot),
-            Capacity::ClosedUntil(next_probe) => return Ok(Wait::Until(next_probe)),
+            Capacity::RestingUntil(next_probe) => return Ok(Wait::Until(next_probe)),
         };
         let wait = Wait::after(&claim);
         if upstream.rate_limit.is_some() {

@@ -17,7 +17,7 @@ use crate::{
     net::Presence,
 };
 
-/// The bodies of one batch, unless it is a single delivery.
+/// The most bytes of bodies in one batch. A single delivery may be larger.
 pub const BATCH_BYTES: u64 = 4 << 20;
 const MAX_CONSUMERS: usize = 64;
 const REMEMBER_FOR: Duration = Duration::from_secs(300);
@@ -45,7 +45,7 @@ pub struct ConsumerId {
 
 struct Seen {
     consumers: HashMap<ConsumerId, Calls>,
-    /// Or else when the desk was opened.
+    /// When a call last began or ended. Before the first, when the desk was opened.
     last_call: Instant,
 }
 

@@ -37,9 +37,9 @@ use crate::{
 
 /// Results that may be waiting for the journal before the lane stops taking on more.
 const MAX_UNSETTLED: usize = 2048;
-/// Large bodies in flight to one upstream.
+/// Memory for the bodies in flight to one upstream.
 const BODY_BUDGET_KIB: u32 = 48 << 10;
-/// Deliveries on their way to its consumers, or its replies on their way to senders.
+/// Memory for one upstream's deliveries on their way to consumers, or its replies to senders.
 const REPLY_BUDGET: usize = 32 << 20;
 
 pub struct Lane {
@@ -98,11 +98,11 @@ pub enum Capacity {
     /// Until an attempt ends.
     Full,
     /// The breaker is open, and the next probe is due then.
-    ClosedUntil(Instant),
+    RestingUntil(Instant),
 }
 
 /// What an attempt holds while it is made.
-pub struct Turn<'a> {
+pub struct Reservation<'a> {
     _line: Option<Place<'a>>,
     _memory: SemaphorePermit<'a>,
 }
@@ -206,7 +206,11 @@ impl Lane {
     }
 
     /// Waits for the job's line, and for memory for its body. `None` if it must not go now.
-    pub async fn turn_for(&self, job: &Job, upstream: &Arc<Upstream>) -> Option<Turn<'_>> {
+    pub async fn reserve_for(
+        &self,
+        job: &Job,
+        upstream: &Arc<Upstream>,
+    ) -> Option<Reservation<'_>> {
         let line = match job.delivery.order_key {
             Some(key) => Some(self.lines.enter(Line::OfKey(key)).await?),
             None if self.journal.is_shared() => Some(self.lines.enter(Line::Of(job.id())).await?),
@@ -218,13 +222,13 @@ impl Lane {
             Ok(memory) => memory,
             Err(_) => Box::pin(self.wait_for_memory(kibibytes, job, upstream)).await?,
         };
-        Some(Turn {
+        Some(Reservation {
             _line: line,
             _memory: memory,
         })
     }
 
-    /// `None` if a reload, a pause or an operator's word on the delivery has come meanwhile.
+    /// `None` if meanwhile the config was reloaded, the upstream paused or the delivery changed.
     async fn wait_for_memory(
         &self,
         kibibytes: u32,
@@ -244,11 +248,11 @@ impl Lane {
             flow.breaker = Breaker::default();
         }
         if let Some(next_probe) = flow.breaker.resting_until(now) {
-            return Capacity::ClosedUntil(next_probe);
+            return Capacity::RestingUntil(next_probe);
         }
         let limit = flow.breaker.limit(upstream.concurrency);
-        let in_flight = limit.saturating_sub(flow.health.in_flight);
-        let free = in_flight.min((limit + MAX_UNSETTLED).saturating_sub(flow.unsettled));
+        let free_places = limit.saturating_sub(flow.health.in_flight);
+        let free = free_places.min((limit + MAX_UNSETTLED).saturating_sub(flow.unsettled));
         flow.is_blocked = free == 0;
         match free {
             0 => Capacity::Full,
@@ -257,8 +261,9 @@ impl Lane {
         }
     }
 
-    /// These have the upstream's `concurrency` to themselves. While it is down, one at a time goes
-    /// as a probe, since no backlog may be there to find it back; the others get `None`.
+    /// Admits an attempt that a sender waits for. These have a `concurrency` of their own, apart
+    /// from the queue's. While the upstream is down, one at a time goes as a probe, because the
+    /// queue may have nothing to probe with. The others get `None`.
     pub async fn admit_awaited(&self, upstream: &Upstream) -> Option<AwaitedPlace<'_>> {
         let mut has_waited = false;
         loop {
@@ -336,7 +341,8 @@ impl Lane {
         self.freed.notify_one();
     }
 
-    /// The time of day, but for any step forward since the lane began. Such a step ages no delivery.
+    /// The wall clock without its forward jumps since the lane began, so that a jump cannot make
+    /// a delivery reach `give_up_after`.
     pub fn steady_now(&self) -> Timestamp {
         let (time, instant) = self.began;
         Timestamp::now().min(time + instant.elapsed())
@@ -403,12 +409,12 @@ impl Flow {
 
 impl Ticket {
     /// Frees the place in flight, and tells the breaker how the attempt went.
-    pub fn land(&mut self, upstream: &Upstream, job: &Job, attempt: &Attempt, outcome: &Outcome) {
+    pub fn finish(&mut self, upstream: &Upstream, job: &Job, attempt: &Attempt, outcome: &Outcome) {
         self.free_place(|flow| flow.record(upstream, job, attempt, outcome));
     }
 
     /// Frees the place in flight, when no attempt was made.
-    pub fn land_unused(&mut self) {
+    pub fn finish_without_attempt(&mut self) {
         self.free_place(|_| {});
     }
 

@@ -79,7 +79,7 @@ impl Dispatcher {
         })
     }
 
-    /// One that is new here starts to claim when [`run`](Self::run) sees it in the settings.
+    /// Finds or creates the lane. A new one starts to claim when [`run`](Self::run) sees it in the settings.
     fn lane(&self, upstream: &Arc<str>) -> Arc<Lane> {
         let mut lanes = self.lanes.lock();
         let lane = lanes.entry(upstream.clone()).or_insert_with(|| {
@@ -113,7 +113,7 @@ impl Dispatcher {
         pull::pull(&self.lane(upstream), wanted).await
     }
 
-    /// Gives the loans on which the consumer's word has counted.
+    /// Returns the loans whose result or extension took effect.
     pub async fn settle(
         &self,
         upstream: &Arc<str>,
@@ -125,7 +125,7 @@ impl Dispatcher {
         pull::settle(&lane, results).await
     }
 
-    /// Those that have called this node lately.
+    /// The consumers that have called this node lately.
     pub fn consumers(&self, upstream: &Arc<str>) -> Vec<Consumer> {
         self.lane(upstream).desk.consumers()
     }
@@ -135,7 +135,7 @@ impl Dispatcher {
         self.lane(upstream).desk.silence()
     }
 
-    /// If its breaker is open, whatever wait the upstream has asked for.
+    /// If its breaker is open, probes the upstream now, even if it has asked for a wait.
     pub fn probe_at_once(&self, upstream: &str) {
         if let Some(lane) = self.lanes.lock().get(upstream) {
             lane.probe_at_once();

@@ -12,7 +12,7 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct BulkShare {
-    /// Live deliveries that bulk ones have yet to be set against.
+    /// Live deliveries claimed. Every [`LIVE_PER_BULK`] of them are exchanged for one bulk delivery.
     live: usize,
     resting_until: Option<Instant>,
 }

@@ -17,10 +17,10 @@ use crate::{
     upstream::Upstream,
 };
 
-/// Loans that another node makes or ends ring no bell here.
+/// This node is not notified when another makes or ends a loan, so it polls.
 const LOOK_AT_SHARED_LOANS: Duration = Duration::from_secs(1);
 const LOOK_WHILE_FULL: Duration = Duration::from_millis(100);
-/// Until the size of the bodies is known.
+/// How many to claim while the size of the bodies is still unknown.
 const FIRST_CLAIM: usize = 64;
 
 pub struct Lender {
@@ -40,7 +40,7 @@ impl Default for Lender {
     }
 }
 
-/// The first always does.
+/// How many of the jobs fit in one batch. The first always does, whatever its size.
 fn count_that_fit(jobs: &[Job]) -> usize {
     let mut size = 0;
     let fitting = jobs.iter().take_while(|job| {

@@ -39,7 +39,7 @@ pub struct Said {
     pub reply: String,
 }
 
-/// Gives the loans on which the consumer's word has counted. Each loan is named once.
+/// Returns the loans whose result or extension took effect. `results` names each loan once.
 pub async fn settle(lane: &Lane, results: Vec<Said>) -> journal::Result<HashSet<LoanId>> {
     let loans = lane.journal.loans();
     let (mut terms, mut ending) = (Vec::new(), HashMap::new());

@@ -136,7 +136,7 @@ impl HttpSink<'_> {
             self.pool
                 .endpoint
                 .request_below(envelope.method, envelope.path.as_deref(), query)?;
-        let has_no_length = envelope.body.is_empty() && request.method() != Method::GET;
+        let needs_zero_length = envelope.body.is_empty() && request.method() != Method::GET;
         let headers = request.headers_mut();
         let from_url = std::mem::replace(headers, envelope.headers);
         for (name, value) in &from_url {
@@ -146,7 +146,7 @@ impl HttpSink<'_> {
                 headers.insert(name, value.clone());
             }
         }
-        if has_no_length {
+        if needs_zero_length {
             headers.insert(header::CONTENT_LENGTH, 0.into());
         }
         *request.body_mut() = envelope.body.into();

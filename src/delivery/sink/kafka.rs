@@ -170,7 +170,7 @@ fn describe(error: &KrafkaError) -> String {
     }
 }
 
-/// To follow an error that may come from an address in no config: the client goes where the brokers
+/// A suffix for an error that may come from an address in no config: the client goes where the brokers
 /// say that they are, and its errors do not name the place.
 async fn advertised(cluster: &krafka::Kafka, error: &KrafkaError) -> String {
     if matches!(error, KrafkaError::Broker { .. } | KrafkaError::Auth { .. }) {

@@ -32,7 +32,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(20);
 const MAX_IN_FLIGHT: usize = 120;
 const COMPLAINTS_KEPT: usize = 1024;
 const LONGEST_WAIT_FOR_STREAM: Duration = Duration::from_secs(5);
-/// Its codes for a cluster that is not available, and for a server or an account that is out of room.
+/// JetStream's codes for a cluster that is not available, and for a server or an account that is out of room.
 const OUTAGES: [u32; 5] = [10_002, 10_008, 10_023, 10_028, 10_047];
 /// JetStream's codes for a message, and for headers, that are over the stream's limit.
 const OVER_THE_STREAMS_LIMIT: [u32; 2] = [10_054, 10_097];
@@ -79,7 +79,9 @@ pub async fn connect(
         move |event| {
             match event {
                 Event::Disconnected | Event::Closed => lost.cancel(),
-                Event::ServerError(ServerError::Other(text)) => drop(complaints.send(text.into())),
+                Event::ServerError(ServerError::Other(text)) => {
+                    let _ = complaints.send(text.into());
+                }
                 _ => {}
             }
             std::future::ready(())
