@@ -94,7 +94,7 @@ impl IntoResponse for Problem {
     }
 }
 
-/// axum refuses a malformed path, query or body in plain text.
+/// Turns axum's plain-text refusals of a malformed path, query or body into problem details.
 pub async fn for_every_error(response: Response) -> Response {
     if response.status().as_u16() < 400
         || response.headers().get(header::CONTENT_TYPE) == Some(&CONTENT_TYPE)

@@ -1,4 +1,4 @@
-//! `/api/v1/routes/{route}/tenants`.
+//! `/api/v1/routes/{name}/tenants`.
 
 use axum::{
     Json,

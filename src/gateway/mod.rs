@@ -197,14 +197,15 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         ),
     );
     draining.spawn("delivery", operations.dispatcher.clone().run(stop.clone()));
-    let admin_stop = CancellationToken::new();
+    // Health checks and metrics are still answered while the gateway drains.
+    let never_cancelled = CancellationToken::new();
     background.spawn(
         "the admin listener",
         private.serve(
             admin_settings.edge.clone(),
             ADMIN_CONNECTIONS,
             consumers(Door::Admin, ADMIN_CONNECTIONS).in_front_of(admin.clone().service()),
-            admin_stop,
+            never_cancelled,
         ),
     );
     background.spawn("bulk jobs", operations::run_jobs(operations.clone()));

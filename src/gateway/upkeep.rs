@@ -1,4 +1,4 @@
-//! The chores that run every second.
+//! Periodic work: retention, releasing held deliveries, and keeping in step with other nodes.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,7 +12,7 @@ const EVERY: Duration = Duration::from_secs(1);
 const LOOK_AT_TENANTS_EVERY: Duration = Duration::from_millis(250);
 /// For what other nodes have learnt, and for a reload that could not reach the journal.
 const ROUNDS_BETWEEN_SHARING: u64 = 15;
-const ROUNDS_BETWEEN_AUDIT_TRIMS: u64 = 300;
+const ROUNDS_BETWEEN_AUDIT_AND_JOB_TIDYING: u64 = 300;
 /// A start or a reload must not wait long for a journal that is away.
 const SHARING_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -38,7 +38,7 @@ async fn one_round(
     operations.release_held(still_held).await?;
     operations.journal.tidy().await?;
     operations.share_secret_uses(secret_uses).await?;
-    if round.is_multiple_of(ROUNDS_BETWEEN_AUDIT_TRIMS) {
+    if round.is_multiple_of(ROUNDS_BETWEEN_AUDIT_AND_JOB_TIDYING) {
         operations.tidy_audit().await?;
         operations.hide_search_texts_of_jobs().await?;
         operations.forget_leftover_conditions().await?;

@@ -29,7 +29,7 @@ use crate::{
 };
 
 const BURST_WINDOW: Duration = Duration::from_secs(60);
-/// More dead events are news again, but no more often than this many intervals.
+/// The alert on dead deliveries repeats when their number grows, at most once in so many intervals.
 const REPEAT_AFTER_INTERVALS: u32 = 30;
 const MAX_LINES: usize = 40;
 const STALE_LIST: Duration = Duration::from_secs(86_400);
@@ -154,7 +154,8 @@ impl Watch {
             return;
         }
         if let Err(error) = send(alerts, &firing, &resolved).await {
-            return tracing::warn!(error, "cannot send an alert; trying again at the next look");
+            tracing::warn!(error, "cannot send an alert; trying again at the next look");
+            return;
         }
         for alert in resolved {
             self.told.remove(&(alert.alert, alert.subject));

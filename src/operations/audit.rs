@@ -75,7 +75,7 @@ impl Operations {
         .await
     }
 
-    /// Also masks the search texts that format 1 has left in entries.
+    /// Removes the oldest entries, and masks the search texts that format 1 has left in the rest.
     pub async fn tidy_audit(&self) -> Result<()> {
         let journal = &self.journal;
         let mut newest = journal

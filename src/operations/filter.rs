@@ -117,7 +117,9 @@ impl EventFilter {
             &mut rest.provider_id,
         ];
         for (key, value) in Self::KEYS.into_iter().zip(values) {
-            value.take_if(|_| key == name);
+            if key == name {
+                *value = None;
+            }
         }
         rest
     }

@@ -202,7 +202,7 @@ impl Operations {
         Ok(views)
     }
 
-    /// Apart from the survey, since alerts and metrics have no use for them.
+    /// Separate from `survey_routes`, since alerts and metrics have no use for them.
     pub async fn add_last_rejections(&self, routes: &mut [RouteView]) -> Result<()> {
         for route in routes.iter_mut().filter(|route| route.events.rejected > 0) {
             let filter = Filter {

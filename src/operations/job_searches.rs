@@ -14,7 +14,7 @@ use crate::{
     secret::MASK,
 };
 
-/// A job is stored by then, if it ever is.
+/// A condition is stored before its job. If it has no job after this long, it never will.
 const TIME_TO_START: Duration = Duration::from_secs(300);
 const LEFTOVERS_PER_LOOK: usize = 100;
 
@@ -23,6 +23,7 @@ fn condition_key(job: EventId) -> String {
 }
 
 impl Operations {
+    /// Masks `q`, and keeps a digest of it if the job is running. False if `q` is absent or an event's ID.
     pub(super) async fn hide_search_text(&self, job: &mut Job) -> Result<bool> {
         let Some(text) = job.filter.q.clone() else {
             return Ok(false);
@@ -35,7 +36,7 @@ impl Operations {
         Ok(true)
     }
 
-    /// For jobs of format 1.
+    /// Format 1 stored search texts in the clear, so its jobs are rewritten.
     pub async fn hide_search_texts_of_jobs(&self) -> Result<()> {
         for known in self.jobs().await? {
             if known.through.is_some() || known.filter.q.as_deref().is_none_or(|text| text == MASK)
@@ -72,7 +73,7 @@ impl Operations {
         Ok(())
     }
 
-    /// Those that a crash has left.
+    /// Removes the conditions of jobs that have ended or were never stored, as after a crash.
     pub async fn forget_leftover_conditions(&self) -> Result<()> {
         for (key, _) in self
             .journal

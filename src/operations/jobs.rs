@@ -143,7 +143,7 @@ impl Operations {
     pub fn check_job(&self, request: JobRequest) -> Result<CheckedJob> {
         let JobRequest { filter, options } = request;
         let now = Timestamp::now();
-        let filter = settle_filter(filter, &options)?;
+        let filter = check_filter(filter, &options)?;
         if options.action == JobAction::Encrypt {
             self.require_key()?;
         }
@@ -314,8 +314,8 @@ impl Operations {
     }
 }
 
-/// Checks that the parts of a request fit together, and fixes its times.
-fn settle_filter(mut filter: EventFilter, options: &JobOptions) -> Result<EventFilter> {
+/// Checks that the parts of a request fit together, and makes its times absolute.
+fn check_filter(mut filter: EventFilter, options: &JobOptions) -> Result<EventFilter> {
     // An unset variable in a script must not widen a job to everything.
     if let Some((name, _)) = filter.given().find(|(_, text)| text.is_empty()) {
         return Err(Error::Invalid(format!(
@@ -324,7 +324,7 @@ fn settle_filter(mut filter: EventFilter, options: &JobOptions) -> Result<EventF
     }
     let parsed = filter.parse()?;
     let has_filter = filter.given().next().is_some();
-    let faults = match options.action {
+    let fault = match options.action {
         JobAction::Erase | JobAction::Encrypt if options.to.is_some() => {
             Some("this action takes no `to`")
         }
@@ -354,7 +354,7 @@ fn settle_filter(mut filter: EventFilter, options: &JobOptions) -> Result<EventF
             .filter(|status| *status != Status::Pending)
             .map(|_| "only pending deliveries can be cancelled"),
     };
-    if let Some(fault) = faults {
+    if let Some(fault) = fault {
         return Err(Error::Invalid(fault.into()));
     }
     if matches!(options.action, JobAction::Move | JobAction::Cancel) && parsed.status.is_none() {

@@ -85,10 +85,9 @@ impl Recheck<'_> {
         {
             return (claiming_nothing(admission), true);
         }
-        let former_identity = None;
         (
             Admission {
-                former_identity,
+                former_identity: None,
                 ..admission
             },
             false,

@@ -11,7 +11,7 @@ use crate::{
 
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 /// Let's Encrypt allows five failed validations an hour.
-const LAST_RETRY: Duration = Duration::from_secs(3600);
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 /// The longest of Let's Encrypt's limits runs for a week.
 pub const MAX_WAIT: Duration = Duration::from_secs(7 * 86_400);
 const USUAL_ADVICE_LIFE: Duration = Duration::from_secs(6 * 3600);
@@ -62,7 +62,7 @@ fn life_of(pair: &KeyPair) -> Duration {
 }
 
 impl Schedule {
-    /// The times of one that was written under a clock far ahead of ours might never come.
+    /// Drops the times of a schedule written under a clock far ahead of ours: they might never come.
     pub fn read(text: &str) -> Self {
         let kept: Self = serde_json::from_str(text).unwrap_or_default();
         if kept.written_at <= Timestamp::now() + CLOCK_SLACK {
@@ -174,12 +174,13 @@ impl Schedule {
     pub fn note_failure(&mut self, asked_to_wait: Option<Duration>) {
         let now = Timestamp::now();
         let pause = FIRST_RETRY * 6_u32.pow(self.failures.min(4));
-        self.retry_at = now + pause.min(LAST_RETRY);
+        self.retry_at = now + pause.min(LONGEST_RETRY);
         self.failures = self.failures.saturating_add(1);
         self.obey(asked_to_wait);
     }
 
     pub fn note_success(&mut self) {
-        (self.failures, self.retry_at) = Default::default();
+        self.failures = 0;
+        self.retry_at = Timestamp::default();
     }
 }

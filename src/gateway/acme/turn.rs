@@ -107,7 +107,11 @@ impl Turn {
             .journal
             .put_document(&self.key, &record, expect)
             .await?;
-        Ok(stored.map(|stored| *written = (record, stored)).is_some())
+        let Some(stored) = stored else {
+            return Ok(false);
+        };
+        *written = (record, stored);
+        Ok(true)
     }
 
     pub async fn publish(&self, challenges: &Challenges) -> Result<(), String> {
@@ -139,8 +143,10 @@ impl Turn {
             }
         };
         let (result, ()) = tokio::join!(working, beating);
-        let release =
-            |record: &mut Record| (record.is_taken, record.challenges) = Default::default();
+        let release = |record: &mut Record| {
+            record.is_taken = false;
+            record.challenges.clear();
+        };
         // If this fails, the turn is taken for abandoned soon.
         let _ = self.rewrite(release).await;
         result
