@@ -45,7 +45,9 @@ use crate::{
     journal::Journal,
     net::{self, MAX_HEAD_SIZE, Peer},
     route::Admittance,
+    secret,
     tenant::Tenants,
+    text,
 };
 
 pub struct Ingress {
@@ -131,7 +133,8 @@ impl Ingress {
             )
             .because(format!(
                 "no route has the path {:?}",
-                crate::text::clip(head.uri.path(), 48)
+                // Masked first, because a secret that is cut short is no longer recognised.
+                text::clip(&secret::mask(head.uri.path()), 48)
             ))),
         };
         self.conclude(gate, client.unwrap_or(peer.address), started, result)
