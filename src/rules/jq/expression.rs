@@ -74,8 +74,11 @@ impl Expression {
             Err(Failure::Exhausted) => return Err(EXHAUSTED.into()),
             Err(Failure::Error(why)) => why,
         };
-        let compile =
-            || compiler::compile(syntax::parse_as_jaq(&self.source).ok()?, Dialect::Jaq).ok();
+        let compile = || {
+            let readable = syntax::with_surrogates_joined(&self.source);
+            let code = syntax::parse_as_jaq(&readable).ok()?;
+            compiler::compile(code, Dialect::Jaq).ok()
+        };
         let as_jaq = self
             .as_jaq
             .get_or_init(|| compiler::with_deep_stack(compile).ok()?)
