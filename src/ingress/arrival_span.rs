@@ -12,7 +12,7 @@ pub struct ArrivalSpan {
     event: EventId,
     context: SpanContext,
     /// A sender's trace is linked to and not joined, since anyone can name any trace.
-    senders: Option<SpanContext>,
+    sender_context: Option<SpanContext>,
     body_size: u32,
     started: Instant,
 }
@@ -23,7 +23,7 @@ impl ArrivalSpan {
         Some(Self {
             context: TRACER.sampled(event)?,
             event,
-            senders: SpanContext::from_headers(&request.headers),
+            sender_context: SpanContext::from_headers(&request.headers),
             body_size: request.body.len().try_into().unwrap_or(u32::MAX),
             started,
         })
@@ -43,8 +43,8 @@ impl ArrivalSpan {
         span.add_text("postern.outcome", outcome.name());
         span.add_number("http.request.body.size", self.body_size);
         span.add_number("http.response.status_code", status.as_u16());
-        if let Some(senders) = self.senders {
-            span.link_to(senders);
+        if let Some(sender_context) = self.sender_context {
+            span.link_to(sender_context);
         }
         if matches!(outcome, Outcome::Invalid | Outcome::Unverified) {
             span.mark_failed();

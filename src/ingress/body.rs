@@ -26,7 +26,7 @@ const MEDIUM: usize = 1 << 20;
 /// While others wait for memory, a body must keep up this many bytes a second after its grace.
 const MIN_PACE: f64 = 128.0 * 1024.0;
 const GRACE: Duration = Duration::from_secs(2);
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const PACE_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub struct Budget {
     small: Share,
@@ -176,16 +176,12 @@ impl Budget {
             let now = Instant::now();
             let is_in_the_way =
                 held.bytes > 0 && now > allowed && self.waiting.load(Ordering::Relaxed) > 0;
-            match timeout_at(
-                if is_in_the_way {
-                    now
-                } else {
-                    deadline.min(now + LOOK_EVERY)
-                },
-                body.frame(),
-            )
-            .await
-            {
+            let wait_until = if is_in_the_way {
+                now
+            } else {
+                deadline.min(now + PACE_CHECK_INTERVAL)
+            };
+            match timeout_at(wait_until, body.frame()).await {
                 Ok(frame) => return frame.transpose().map_err(|_| Unread::Broken),
                 Err(_) if is_in_the_way || Instant::now() >= deadline => {
                     return Err(Unread::TooSlow);

@@ -60,7 +60,7 @@ pub struct Gate {
 pub struct Counters {
     by_outcome: [IntCounter; Outcome::NAMES.len()],
     /// One for each outcome, so that a flood of one kind hides no other.
-    complaints: [Throttle; Outcome::NAMES.len()],
+    log_throttles: [Throttle; Outcome::NAMES.len()],
 }
 
 impl Counters {
@@ -68,7 +68,7 @@ impl Counters {
         Self {
             by_outcome: Outcome::NAMES
                 .map(|outcome| METRICS.requests.with_label_values(&[route, outcome])),
-            complaints: Default::default(),
+            log_throttles: Default::default(),
         }
     }
 
@@ -115,7 +115,7 @@ impl Counters {
     }
 
     pub fn may_log(&self, outcome: Outcome) -> Option<u64> {
-        self.complaints[outcome as usize].admit()
+        self.log_throttles[outcome as usize].admit()
     }
 }
 

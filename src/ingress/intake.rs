@@ -28,7 +28,7 @@ use crate::{
 /// Each holds the body of an original, which may be far larger than its duplicate.
 const COMPARISONS_AT_ONCE: usize = 4;
 /// Stored replies on their way to the senders of duplicates.
-const REPEATED_REPLIES: usize = 32 << 20;
+const REPEATED_REPLY_BYTES: usize = 32 << 20;
 /// After `within`, so long is left for a slow journal. No reply can be a 2xx until the event is stored.
 const LAST_CHANCE_TO_STORE: Duration = Duration::from_millis(300);
 
@@ -81,7 +81,7 @@ impl Intake {
             responder,
             turns: Turns::of_process(),
             comparisons: Semaphore::new(COMPARISONS_AT_ONCE),
-            repeated_replies: ReplyBudget::new(REPEATED_REPLIES),
+            repeated_replies: ReplyBudget::new(REPEATED_REPLY_BYTES),
         }
     }
 

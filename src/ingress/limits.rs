@@ -3,7 +3,7 @@
 use std::{
     hash::Hash,
     net::{IpAddr, Ipv6Addr},
-    num::NonZeroUsize,
+    num::{NonZeroU32, NonZeroUsize},
     time::Duration,
 };
 
@@ -41,9 +41,8 @@ impl Limiter {
 
     /// Takes `count` at once, or the whole burst if that is less.
     pub fn take(&self, count: u32) -> bool {
-        let count = std::num::NonZeroU32::new(count).map_or(std::num::NonZeroU32::MIN, |count| {
-            count.min(self.limit.burst)
-        });
+        let count =
+            NonZeroU32::new(count).map_or(NonZeroU32::MIN, |count| count.min(self.limit.burst));
         matches!(self.state.check_n(count), Ok(Ok(())))
     }
 }

@@ -21,8 +21,8 @@ use crate::{
     rules::Respond,
 };
 
-/// While the first request's attempt is under way, perhaps on another node.
-const LOOK_EVERY: Duration = Duration::from_millis(20);
+/// How often a duplicate checks on its original's attempt, which may be on another node.
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// All that ingress knows of delivery.
 pub trait Responder: Send + Sync {
@@ -132,7 +132,7 @@ async fn earlier(journal: &Journal, budget: &ReplyBudget, id: EventId) -> journa
             .find(|known| known.awaited.is_some());
         match awaited {
             None => return Ok(Earlier::Acknowledged),
-            Some(delivery) if delivery.is_reserved() => sleep(LOOK_EVERY).await,
+            Some(delivery) if delivery.is_reserved() => sleep(POLL_INTERVAL).await,
             Some(delivery) => break delivery,
         }
     };

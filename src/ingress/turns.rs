@@ -32,7 +32,7 @@ fn cores() -> usize {
 }
 
 /// Each may hold several copies of a large body.
-fn large_turns_of_one() -> usize {
+fn large_turns_per_share() -> usize {
     cores().min(4)
 }
 
@@ -46,12 +46,15 @@ impl Turns {
     }
 
     pub fn of_process() -> Self {
-        Self::new((4 * cores()).max(MIN_SMALL_TURNS), large_turns_of_one() + 1)
+        Self::new(
+            (4 * cores()).max(MIN_SMALL_TURNS),
+            large_turns_per_share() + 1,
+        )
     }
 
     /// The share of one route, or of the operators' replays.
     pub fn share() -> Self {
-        Self::new(cores(), large_turns_of_one())
+        Self::new(cores(), large_turns_per_share())
     }
 
     pub async fn compute<T: Send + 'static>(

@@ -50,7 +50,9 @@ impl Element {
             Value::Object(child.attributes)
         };
         match self.children.entry(child.name) {
-            Entry::Vacant(place) => drop(place.insert(value)),
+            Entry::Vacant(place) => {
+                place.insert(value);
+            }
             Entry::Occupied(place) => match place.into_mut() {
                 Value::Array(earlier) => earlier.push(value),
                 first => *first = Value::Array(vec![first.take(), value]),

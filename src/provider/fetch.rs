@@ -156,7 +156,11 @@ impl KeyCache {
 
         // In a task of its own, or a sender could reset its stream to wipe out the cooldown.
         let (cache, need) = (self.clone(), need.clone());
-        tokio::spawn(async move { (cache.refresh(&need).await, drop(turn)).0 })
+        let refresh = async move {
+            let _turn = turn;
+            cache.refresh(&need).await
+        };
+        tokio::spawn(refresh)
             .await
             .map_err(|_| "fetching the keys was broken off")?
     }

@@ -177,8 +177,12 @@ fn facts(name: &'static str, scheme: &Scheme) -> Vec<(&'static str, String)> {
             .tolerance()
             .map(|tolerance| format!("tolerance {tolerance}")),
     );
-    traits.extend(summary.refreshed.then(|| "refreshed".to_owned()));
-    traits.extend((!scheme.handshakes.is_empty()).then(|| "handshake answered".to_owned()));
+    if summary.refreshed {
+        traits.push("refreshed".to_owned());
+    }
+    if !scheme.handshakes.is_empty() {
+        traits.push("handshake answered".to_owned());
+    }
     traits.extend(
         scheme
             .reply

@@ -141,7 +141,9 @@ fn every_preset_agrees_with_its_vectors() {
                 }
                 Err(Failure::NeedsKeys(_)) => false,
             };
-            wrong.extend((!agrees).then(|| format!("{name}, {}: {verdict:?}", vector.name)));
+            if !agrees {
+                wrong.push(format!("{name}, {}: {verdict:?}", vector.name));
+            }
             count += 1;
         }
     }

@@ -19,7 +19,7 @@ use crate::{
 
 /// A node that has not heard from the journal for this long asks before it trusts its copy.
 const TRUSTED_FOR: Duration = Duration::from_millis(900);
-const PATIENCE: Duration = Duration::from_secs(5);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const READ_AT_ONCE: usize = 2000;
 const UNFIT: &str = "the tenant's settings do not fit the route's provider; set them again";
 
@@ -156,7 +156,7 @@ impl Tenants {
             }
             Ok(())
         };
-        let done = tokio::time::timeout(PATIENCE, Box::pin(catch_up)).await;
+        let done = tokio::time::timeout(CATCH_UP_TIMEOUT, Box::pin(catch_up)).await;
         done.map_err(|_| Error::Unavailable("the tenants cannot be read in time".into()))?
     }
 

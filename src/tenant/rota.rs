@@ -18,7 +18,7 @@ use crate::{
 
 /// Of those with a backlog at one upstream. Any more share the next turn.
 const MAX_WAITING_TENANTS: usize = 200_000;
-const FIRST_TIDYING: usize = 1024;
+const MIN_TURNS_BETWEEN_PRUNING: usize = 1024;
 
 #[derive(Default)]
 pub struct Rota {
@@ -33,17 +33,17 @@ struct Turns {
     served: u64,
     /// The events that have no tenant count as one more.
     last: HashMap<Option<Arc<str>>, u64>,
-    until_tidying: usize,
+    until_pruning: usize,
 }
 
 impl Turns {
     fn next_for(&mut self, tenant: Option<&Arc<str>>) -> u64 {
         let (served, tenant) = (self.served, tenant.cloned());
-        if self.until_tidying == 0 {
+        if self.until_pruning == 0 {
             self.last.retain(|_, last| *last > served);
-            self.until_tidying = self.last.len().max(FIRST_TIDYING);
+            self.until_pruning = self.last.len().max(MIN_TURNS_BETWEEN_PRUNING);
         }
-        self.until_tidying -= 1;
+        self.until_pruning -= 1;
         if self.last.len() >= MAX_WAITING_TENANTS && !self.last.contains_key(&tenant) {
             return served + 1;
         }

@@ -66,8 +66,8 @@ impl Files {
 
     /// The file under `folder` whose `$id` is `uri`, or the longest relative `$id` that ends it.
     fn find_by_id(&self, folder: &Path, uri: &str) -> Option<PathBuf> {
-        let mut loaded = self.0.lock();
-        let ids = loaded
+        let mut known = self.0.lock();
+        let ids = known
             .ids_by_folder
             .entry(folder.to_owned())
             .or_insert_with(|| collect_ids(folder));
