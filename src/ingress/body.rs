@@ -147,7 +147,7 @@ impl Budget {
                 } else if let Some(grown) = may_be_medium.then(grown).flatten() {
                     grown
                 } else {
-                    // So little is not counted while it waits, or waiting would fill the small share.
+                    // Give the small reservation back first, or waiting bodies would fill the small share.
                     if held.bytes <= SMALL {
                         held.permit = None;
                     }

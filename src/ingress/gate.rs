@@ -102,7 +102,7 @@ impl Counters {
             .sum()
     }
 
-    /// Since the process started. A request to show credentials is neither.
+    /// Since the process started. A challenge for Basic credentials counts as neither.
     pub fn taken_and_refused(&self) -> (u64, u64) {
         let counts = self.by_outcome[..Outcome::Challenged as usize]
             .iter()

@@ -27,9 +27,9 @@ use crate::{
 
 /// Each holds the body of an original, which may be far larger than its duplicate.
 const COMPARISONS_AT_ONCE: usize = 4;
-/// Stored replies on their way to the senders of duplicates.
+/// Memory for stored replies on their way to the senders of duplicates.
 const REPEATED_REPLY_BYTES: usize = 32 << 20;
-/// After `within`, so long is left for a slow journal. No reply can be a 2xx until the event is stored.
+/// Extra time after `respond.within` for a slow journal. No reply can be a 2xx until the event is stored.
 const LAST_CHANCE_TO_STORE: Duration = Duration::from_millis(300);
 
 /// A request that has been read, and has its ID.

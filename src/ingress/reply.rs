@@ -15,6 +15,8 @@ use crate::{
 pub type Response = http::Response<Full<Bytes>>;
 
 /// How a request ended, as metrics and logs name it.
+///
+/// The order matters: `NAMES` follows it, and `Counters` sums ranges of it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Outcome {
     Accepted,

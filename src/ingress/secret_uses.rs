@@ -10,7 +10,7 @@ use crate::{
     provider::Provider,
 };
 
-/// In milliseconds; 0 if never.
+/// Each secret's last use, in Unix milliseconds; 0 if never.
 pub struct SecretUses(Vec<(SecretId, Arc<AtomicI64>)>);
 
 impl SecretUses {

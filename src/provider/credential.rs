@@ -50,7 +50,7 @@ impl Provider {
             .filter(|(check, _)| check.algorithm.is_credential())
     }
 
-    /// `None` too if the scheme has only one way to show a credential.
+    /// `None` if no credential is right, or if the scheme has only one way to show one.
     fn check_with_right_credential(&self, request: &Request) -> Option<&Check> {
         self.credential_checks().nth(1)?;
         let found = self.credential_checks().find(|(check, keys)| {

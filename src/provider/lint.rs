@@ -1,4 +1,5 @@
-//! Refuses scheme descriptions that would be unsafe or could never work.
+//! Refuses scheme descriptions that would be unsafe or could never work, and tells what a valid
+//! one takes and signs.
 
 use super::{
     jwt,

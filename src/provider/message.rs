@@ -278,7 +278,7 @@ impl<'a> Scope<'a> {
         conditions.find_map(|(source, allowed)| (!self.holds(source, &allowed.0)).then_some(source))
     }
 
-    /// The same, passing over conditions that name an option which the route does not have.
+    /// As [`unmet`](Self::unmet), but skips conditions that name an option which the route does not have.
     pub fn unmet_given(&self, conditions: &'a Conditions) -> Option<&'a Source> {
         let is_lacking = |place: &Place| matches!(place, Place::Option(name) if !self.options.contains_key(name));
         let mut given = conditions

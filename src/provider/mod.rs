@@ -1,7 +1,7 @@
 //! Verifies, signs and answers handshakes, all from one description of a provider's scheme.
 //!
 //! Everything here is pure and takes the time as an argument, except [`fetch`], which gets
-//! public keys from the network when verification asks for them.
+//! public keys from the network when verification asks for them, and confirms subscriptions.
 
 mod bound;
 mod catalog;

@@ -276,7 +276,7 @@ impl Template {
         found
     }
 
-    /// It asks of each place before any steps.
+    /// Whether any of its places is `wanted`. The steps after a place are ignored.
     pub fn uses(&self, wanted: impl Fn(&Place) -> bool) -> bool {
         self.sources()
             .iter()

@@ -23,7 +23,7 @@ use crate::{
 
 /// DocuSign's 100 keys are the most that any provider sends.
 const MAX_SIGNATURES: usize = 128;
-/// Each of these costs a pass over the body, so far fewer are allowed.
+/// Each public-key signature costs a pass over the body, so far fewer are allowed.
 const MAX_PUBLIC_KEY_SIGNATURES: usize = 8;
 const MAX_TIMES: usize = 4;
 
@@ -100,7 +100,7 @@ pub(super) struct Trial<'a> {
 }
 
 impl Provider {
-    /// Says which secret has matched, if one has.
+    /// `Ok` means genuine. It holds the secret that matched, or `None` if no secret was involved.
     pub fn verify(
         &self,
         message: Message<'_>,

@@ -16,7 +16,7 @@ const MAX_RANGES: usize = 100_000;
 const WIDEST_IPV4: u8 = 8;
 const WIDEST_IPV6: u8 = 16;
 
-/// One that is fetched. Every key that names the same URL and expression shares it.
+/// A list that is fetched from a URL. Every config key that names the same URL and expression shares it.
 pub struct AddressList {
     /// A digest of its URL and expression.
     pub id: String,

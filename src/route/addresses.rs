@@ -10,7 +10,7 @@ pub struct AddressRules {
     pub deny: Networks,
 }
 
-/// From the mildest.
+/// Ordered from the mildest, so that `max` gives the stricter of two.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Admittance {
     Allowed,

@@ -41,7 +41,7 @@ impl Invalid {
 /// A request under examination. All of it is computation, in proportion to the body's size.
 pub struct Examination<'a> {
     pub(super) route: &'a Route,
-    /// The route's, or that with the key from a handshake.
+    /// The route's own, or one with a tenant's secrets or the key from a handshake.
     pub(super) provider: &'a Provider,
     pub(super) request: &'a Request,
     decoded: Bytes,

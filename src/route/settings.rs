@@ -46,7 +46,7 @@ pub struct Route {
     pub unverified_rate: RateLimit,
     pub quiet_after: Option<Duration>,
     pub targets: Vec<Target>,
-    /// Those of `targets`, to share with each admission.
+    /// The upstreams of `targets`, shared with each admission.
     pub upstreams: Arc<[Arc<str>]>,
 }
 

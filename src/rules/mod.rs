@@ -5,7 +5,6 @@ mod jq;
 pub mod path;
 mod pattern;
 mod schema;
-
 mod target;
 
 pub use batch::Batch;

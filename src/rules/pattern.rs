@@ -1,3 +1,5 @@
+//! Patterns over event types.
+
 /// Matches event types. `*` is any text, and a name also matches its subtypes: `issues` matches
 /// `issues.opened`.
 #[derive(Clone, Debug, PartialEq)]

@@ -20,7 +20,7 @@ use crate::{
 /// SendGrid's largest batches hold about 2,500 events.
 const MAX_PARTS: usize = 5000;
 
-/// How the reason starts of a delivery that stands for a whole batch which could not be split.
+/// A batch that cannot be split becomes one failed delivery, whose reason starts with this.
 pub const SPLIT_FAILED: &str = "`split` failed";
 
 /// One entry of a route's `to`.

@@ -9,7 +9,7 @@ use super::configured::{MIN_SECRET, Reach, Secrets, spellings_of};
 
 pub const MASK: &str = "***";
 /// An attempt that is under way, or an upstream's error page, may still hold a secret that a reload
-/// has removed. So many spellings of those stay masked.
+/// has removed. Up to this many spellings of such secrets stay masked.
 const MAX_FORMER: usize = 4096;
 
 static IN_FORCE: ArcSwapOption<Masker> = ArcSwapOption::const_empty();

@@ -100,7 +100,7 @@ impl Tenants {
             .map_err(Error::Unavailable)
     }
 
-    /// This and the next two give what the node has now. See [`be_current`](Self::be_current).
+    /// Like `list` and `count`, it reads this node's copy. See [`be_current`](Self::be_current).
     pub fn get(&self, route: &str, name: &str) -> Option<Arc<Tenant>> {
         self.known.read().get(route)?.get(name).cloned()
     }

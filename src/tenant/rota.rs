@@ -16,7 +16,7 @@ use crate::{
     journal::Job,
 };
 
-/// Of those with a backlog at one upstream. Any more share the next turn.
+/// Tenants with a backlog that one upstream tracks. Any more share the next turn.
 const MAX_WAITING_TENANTS: usize = 200_000;
 const MIN_TURNS_BETWEEN_PRUNING: usize = 1024;
 

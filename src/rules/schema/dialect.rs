@@ -135,7 +135,7 @@ fn allow_null(schema: &mut Map<String, Value>) -> bool {
     let_null_pass_by(schema)
 }
 
-/// Round the keywords that combine schemas. True if they had to move.
+/// Lets a null bypass the keywords that combine schemas. True if they had to move into an `anyOf`.
 fn let_null_pass_by(schema: &mut Map<String, Value>) -> bool {
     let only_null = json!({ "type": "null" });
     if !COMBINING.iter().any(|name| schema.contains_key(*name)) {
@@ -152,7 +152,7 @@ fn let_null_pass_by(schema: &mut Map<String, Value>) -> bool {
     true
 }
 
-/// Mends the file's own references to what [`allow_null`] has moved.
+/// Mends the file's own references to what [`let_null_pass_by`] has moved.
 fn follow_moves(document: &mut Value) {
     let translated = document.clone();
     each_schema(document, &mut |schema| {
