@@ -29,7 +29,7 @@ impl Reply {
         !self.body.is_empty() && self.headers.contains_key(header::CONTENT_ENCODING)
     }
 
-    /// Up to `limit` bytes of the body for a person to read, or else what it is.
+    /// The body for a person to read, or else what it is. At most `limit` bytes are decompressed.
     pub fn into_readable(self, limit: usize) -> Vec<u8> {
         let coding = self.headers.get(header::CONTENT_ENCODING);
         let codings = coding
@@ -45,7 +45,9 @@ impl Reply {
                 Box::new(ZlibDecoder::new(body))
             }
             b"deflate" => Box::new(DeflateDecoder::new(body)),
-            b"br" => Box::new(brotli_decompressor::Decompressor::new(body, 4096)),
+            b"br" if !has_large_window(body) => {
+                Box::new(brotli_decompressor::Decompressor::new(body, 4096))
+            }
             _ => Box::new(std::io::empty()),
         };
         let mut decoded = Vec::new();
@@ -60,6 +62,12 @@ impl Reply {
             _ => self.body,
         }
     }
+}
+
+/// Brotli's large windows are not valid in HTTP. The decoder takes them all the same, and fills up
+/// to 1 GiB before it gives its first byte.
+fn has_large_window(brotli: &[u8]) -> bool {
+    brotli.first().is_some_and(|first| first & 0x7f == 0x11)
 }
 
 #[cfg(test)]
