@@ -4,10 +4,10 @@ use super::{
     failure::Result,
     output::{self, Table, print},
 };
-use crate::{config::suggest, provider};
+use crate::{config::suggest_provider, provider};
 
 pub fn no_such_preset(name: &str) -> String {
-    let hint = suggest(name, provider::preset_names().into_iter());
+    let hint = suggest_provider(name, &[]);
     format!("there is no provider `{name}`; {hint}")
 }
 

@@ -30,7 +30,7 @@ use std::{path::Path, sync::Arc};
 
 pub use files::Files;
 pub use fixed::Fixed;
-pub use hint::suggest;
+pub use hint::{suggest, suggest_provider};
 pub use problem::Problems;
 use secrecy::{ExposeSecret, SecretString};
 pub use sections::{Admin, JournalSettings, Location, Log, Purpose};

@@ -8,7 +8,7 @@ use std::{
 use secrecy::ExposeSecret;
 
 use super::{
-    hint::suggest,
+    hint::{suggest, suggest_provider},
     reader::{Node, Section},
 };
 use crate::provider::{self, Credentials, Provider, Scheme, keys};
@@ -34,12 +34,8 @@ fn read_scheme(node: &Node<'_>) -> Option<Arc<Scheme>> {
     let mut table = match at("extends") {
         Some(base) => {
             let name = provider::normal_name(base.text()?);
-            provider::preset_table(&name).or_else(|| {
-                base.error(
-                    "there is no such preset",
-                    suggest(&name, provider::preset_names().into_iter()),
-                )
-            })?
+            provider::preset_table(&name)
+                .or_else(|| base.error("there is no such preset", suggest_provider(&name, &[])))?
         }
         None => toml::Table::new(),
     };
@@ -92,12 +88,10 @@ pub fn read(
     let scheme = match schemes.get(&name) {
         Some(own) => own.clone()?,
         None => provider::preset(&name).or_else(|| {
-            let known = provider::preset_names()
-                .into_iter()
-                .chain(schemes.keys().map(String::as_str));
+            let defined = Vec::from_iter(schemes.keys().map(String::as_str));
             node.error(
                 format!("there is no provider `{}`", crate::text::clip(&name, 24)),
-                suggest(&name, known),
+                suggest_provider(&name, &defined),
             )
         })?,
     };
