@@ -27,7 +27,13 @@ fn number_and_unit<'t>(text: &'t str, example: &str) -> Result<(f64, &'t str), S
 /// `kB`, `MB` and `GB` are powers of 1000; `KiB`, `MiB`, `GiB` and bare `K`, `M`, `G` of 1024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let (number, unit) = number_and_unit(text, "\"25MiB\"")?;
-    let factor: u64 = match unit.to_ascii_lowercase().trim_end_matches('s') {
+    let unit = unit.to_ascii_lowercase();
+    // Only words have a plural: `30s` and `5ms` are durations.
+    let singular = match unit.strip_suffix('s') {
+        Some(word) if word.len() > 1 => word,
+        _ => unit.as_str(),
+    };
+    let factor: u64 = match singular {
         "" | "b" | "byte" => 1,
         "kb" | "kilobyte" => 1000,
         "mb" | "megabyte" => 1000_u64.pow(2),
@@ -204,6 +210,7 @@ mod tests {
     #[test]
     fn ambiguous_spellings_name_the_cause() {
         assert!(parse_size("1,500KB").unwrap_err().contains("comma"));
+        assert!(parse_size("30s").unwrap_err().contains("not a size"));
         assert!(parse_duration("30").unwrap_err().contains("no unit"));
         assert!(
             parse_duration("5M")
