@@ -47,9 +47,12 @@ pub fn read_input(path: &Path) -> Result<Vec<u8>, String> {
     }
     let mut bytes = Vec::new();
     io::stdin()
-        .take(MAX_INPUT)
+        .take(MAX_INPUT + 1)
         .read_to_end(&mut bytes)
         .map_err(|error| format!("cannot read standard input: {error}"))?;
+    if bytes.len() as u64 > MAX_INPUT {
+        return Err(format!("standard input is larger than {MAX_INPUT} bytes"));
+    }
     Ok(bytes)
 }
 
