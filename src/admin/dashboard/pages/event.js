@@ -1,6 +1,6 @@
 // One event: what became of it, its attempts, and the request as it came.
 
-import { get } from "../core/api.js";
+import { ApiError, get } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { pageOf, tenantPageOf } from "../core/place.js";
 import { bodyCard } from "../parts/body.js";
@@ -43,7 +43,11 @@ export function eventPage({ name, query, signal }) {
   let hadBody = false;
   async function load() {
     /** @type {StoredEvent} */
-    const event = await get(`events/${encodeURIComponent(name)}`);
+    const event = await get(`events/${encodeURIComponent(name)}`).catch((error) => {
+      // An erased event's request must not stay in view.
+      if (error instanceof ApiError && error.status === 404) fill(stored, null);
+      throw error;
+    });
     if (!stored.hasChildNodes() || hadBody !== event.has_body) fill(stored, request(event));
     hadBody = event.has_body;
     return [
