@@ -161,7 +161,8 @@ async fn produce(
                 return Err(format!("there is no journal in {}", folder.display()).into());
             }
             _ => {
-                // Attempts of format 1 may hold secrets. A backup needs no more than `[journal]`, though.
+                // Attempts of format 1 may hold secrets, so mask them if the whole config loads.
+                // A backup must also work with `[journal]` alone.
                 if let Ok(config) = Config::load(&global.config) {
                     secret::keep_masked(&config.secrets)?;
                 }

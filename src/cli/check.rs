@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::{
     arguments::{Check, Global},
     failure::{Failure, Result},
-    output::{self, cell, items},
+    output::{self, cell, counted, items},
     send::set_headers,
 };
 use crate::{
@@ -58,11 +58,10 @@ pub fn run(global: &Global, options: &Check) -> Result {
         .texts()
         .iter()
         .for_each(|warning| output::note(&format!("{warning}\n")));
-    let count = |count: usize, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let counts = [
-        count(config.routes.len(), "route"),
-        count(config.upstreams.len(), "upstream"),
-        count(config.warnings.0.len(), "warning"),
+        counted(&config.routes.len(), "route", "routes"),
+        counted(&config.upstreams.len(), "upstream", "upstreams"),
+        counted(&config.warnings.0.len(), "warning", "warnings"),
     ];
     output::print(&format!("The config is valid: {}.", counts.join(", ")))
 }

@@ -105,7 +105,7 @@ impl Kind {
         }
     }
 
-    /// Cargo's.
+    /// The cargo feature that builds its client in.
     pub fn feature(self) -> &'static str {
         match self {
             Self::Amqp => "amqp",

@@ -68,9 +68,7 @@ impl Admin {
         }
         admin
     }
-}
 
-impl Admin {
     pub fn generates_token(&self) -> bool {
         self.tokens
             .iter()

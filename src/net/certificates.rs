@@ -86,7 +86,7 @@ impl KeyPair {
         self.0.cert == other.0.cert
     }
 
-    /// Its DNS names, then its common names.
+    /// Its DNS names and URIs, then its common names.
     pub fn names(&self) -> Vec<String> {
         names(self.leaf())
     }

@@ -17,6 +17,8 @@ use tokio::{
 
 /// Closing with unread input resets the connection, and the sender would never see our 413.
 const LINGER: Duration = Duration::from_secs(2);
+/// HTTP/2 writes up to this size may be only answers to pings, which must not keep a connection open.
+const MAX_CONTROL_WRITE: usize = 1024;
 
 pub struct Activity(Mutex<State>);
 
@@ -27,8 +29,8 @@ struct State {
     head_since: Option<Instant>,
     /// HTTP/2 has traffic between requests, so a byte does not mean that a head has begun.
     multiplexed: bool,
-    /// A reply was given before its request's body had been read.
-    has_unread_input: bool,
+    /// The last reply was not a 2xx, so its request's body may not have been read.
+    was_refused: bool,
 }
 
 /// Counts a request as under way until it is dropped.
@@ -42,7 +44,7 @@ impl Activity {
             idle_since: now,
             head_since: Some(now),
             multiplexed: false,
-            has_unread_input: false,
+            was_refused: false,
         };
         Arc::new(Self(Mutex::new(state)))
     }
@@ -74,7 +76,7 @@ impl Activity {
 
     fn may_have_unread_input(&self) -> bool {
         let state = self.0.lock();
-        state.has_unread_input || state.head_since.is_some()
+        state.was_refused || state.head_since.is_some()
     }
 
     fn received(&self) {
@@ -87,7 +89,7 @@ impl Activity {
     /// A long reply is still being written after its request is done.
     fn sent(&self, bytes: usize) {
         let mut state = self.0.lock();
-        if !state.multiplexed || bytes > 1024 {
+        if !state.multiplexed || bytes > MAX_CONTROL_WRITE {
             state.idle_since = Instant::now();
         }
     }
@@ -95,7 +97,7 @@ impl Activity {
 
 impl Busy {
     pub fn finish(self, refused: bool) {
-        self.0.0.lock().has_unread_input = refused;
+        self.0.0.lock().was_refused = refused;
     }
 }
 

@@ -40,7 +40,7 @@ pub struct Link {
     nodes: Vec<Pool>,
     authorization: HeaderValue,
     name: Option<HeaderValue>,
-    /// It tries each node once, and not for ever.
+    /// Whether to give up once each node has been tried.
     is_one_off: bool,
     state: Mutex<State>,
 }
