@@ -24,8 +24,8 @@ pub async fn list(admin: Shared) -> Result<Json<Paged<BookmarkView>>> {
 
 #[derive(Deserialize, ToSchema)]
 pub struct BookmarkRequest {
-    /// The event's ID.
-    event: String,
+    /// Or `@` and the name that it has now.
+    event_id: String,
 }
 
 /// Keeps an event under this name, beyond its retention. `@NAME` then stands for its ID.
@@ -45,10 +45,10 @@ pub async fn set(
     body: Bytes,
 ) -> Result<Json<BookmarkView>> {
     refuse_query(&uri)?;
-    let request: BookmarkRequest = json_body(&body, ["event"].into_iter())?;
+    let request: BookmarkRequest = json_body(&body, ["event_id"].into_iter())?;
     let set = admin
         .operations
-        .set_bookmark(&operator, &name, &request.event);
+        .set_bookmark(&operator, &name, &request.event_id);
     Ok(Json(set.await?))
 }
 

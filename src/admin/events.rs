@@ -173,6 +173,16 @@ pub async fn replay(
         force: options.force || query.force,
         ..ReplayRequest::default()
     };
+    if query
+        .status
+        .as_ref()
+        .zip(options.status.as_ref())
+        .is_some_and(|(one, other)| one != other)
+    {
+        return Err(Problem::bad_request(
+            "the query and the body name different statuses",
+        ));
+    }
     let status = options.status.or(query.status).map(|word| word.parse());
     let status = status.transpose().map_err(Problem::bad_request)?;
     let changed = admin

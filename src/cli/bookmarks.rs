@@ -15,7 +15,7 @@ pub async fn run(client: &Client, command: Option<&Bookmarks>) -> Result {
     match command {
         None | Some(Bookmarks::List) => list(client).await,
         Some(Bookmarks::Set { name, id }) => {
-            let body = json!({ "event": id.trim() });
+            let body = json!({ "event_id": id.trim() });
             let set = client
                 .call(Method::PUT, &path_of(name), Some(&body))
                 .await?;
@@ -30,7 +30,7 @@ pub async fn run(client: &Client, command: Option<&Bookmarks>) -> Result {
         Some(Bookmarks::Remove { name }) => {
             client.call(Method::DELETE, &path_of(name), None).await?;
             client.answer(&json!({ "name": name, "removed": true }), || {
-                format!("{name}: removed. Its event stays until its retention ends.")
+                format!("{name}: removed. Its event goes when its retention ends, or now if that is over.")
             })
         }
     }

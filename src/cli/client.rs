@@ -230,10 +230,10 @@ impl Client {
     }
 
     pub async fn stream(&self, path: &str, query: &[(&str, &str)]) -> Result<Incoming> {
-        let response = self
-            .pool
-            .stream(self.request(Method::GET, path, query)?)
+        let head = self.pool.stream(self.request(Method::GET, path, query)?);
+        let response = tokio::time::timeout(TIMEOUT, head)
             .await
+            .map_err(|_| self.unreachable("it does not answer"))?
             .map_err(|why| self.unreachable(&why))?;
         let status = response.status();
         if status.is_success() {

@@ -72,8 +72,15 @@ pub fn run(global: &Global, options: &Init) -> Result {
         *upstreams.entry(upstream).or_insert(false) |= scheme.receivers_rebuild_url;
         text += &route(name, scheme, upstream, &mut variables);
     }
+    // A password or a query may be a secret, and this file is meant to hold none.
+    let url = if options.upstream.contains(['@', '?']) {
+        variables.push("UPSTREAM_URL".into());
+        "{ env = \"UPSTREAM_URL\" }".into()
+    } else {
+        quoted(&options.upstream)
+    };
     for (name, rebuilds_url) in upstreams {
-        text += &upstream(name, &options.upstream, rebuilds_url);
+        text += &upstream(name, &url, rebuilds_url);
     }
 
     let written = OpenOptions::new()
@@ -141,8 +148,7 @@ trusted_proxies = [\"127.0.0.1\", \"::1\"]
 
 fn upstream(name: &str, url: &str, rebuilds_url: bool) -> String {
     let mut text = format!(
-        "\n[upstreams.{name}]\nurl = {}\nretry = {{ initial = \"5s\", max_delay = \"1h\", give_up_after = \"3d\" }}\n",
-        quoted(url)
+        "\n[upstreams.{name}]\nurl = {url}\nretry = {{ initial = \"5s\", max_delay = \"1h\", give_up_after = \"3d\" }}\n"
     );
     if rebuilds_url {
         text += "# Signatures are made again for the URL above, which the service works out from its request.\n\

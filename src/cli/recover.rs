@@ -73,7 +73,7 @@ async fn each(client: &Client, ids: &[String], action: &str, body: &Value, done:
         {
             Ok(changed) => {
                 client.answer(&changed, || {
-                    let skipped = changed["skipped"]
+                    let skipped = changed["problem"]
                         .as_str()
                         .map(|why| format!("; others are as they were, because {why}"));
                     let upstreams =
@@ -123,12 +123,16 @@ async fn bulk(client: &Client, selection: &Selection, action: &str, to: Option<&
             "At least "
         };
         return client.answer(&job, || {
+            let bookmarked = job["bookmarked"]
+                .as_u64()
+                .map(|count| format!(" ({count} bookmarked)"));
             let passing = job["would_pass"]
                 .as_u64()
                 .map(|count| format!(", and {count} would pass today's checks"));
             format!(
-                "{bound}{}{}. Nothing was changed.{}{}",
+                "{bound}{}{}{}. Nothing was changed.{}{}",
                 counted(&job["matched"], "event matches", "events match"),
+                bookmarked.unwrap_or_default(),
                 passing.unwrap_or_default(),
                 unjudged(&job),
                 left_out(&job)

@@ -63,7 +63,8 @@ pub async fn run(global: &Global, options: &Send) -> Result {
     let endpoint = Endpoint::parse(&if has_path {
         url
     } else {
-        format!("{}{}", url.trim_end_matches('/'), request.path)
+        let (origin, query) = url.split_at(url.find('?').unwrap_or(url.len()));
+        format!("{}{}{query}", origin.trim_end_matches('/'), request.path)
     })?;
 
     request.origin = endpoint.origin();

@@ -165,6 +165,12 @@ fn fetched(node: &Node<'_>, source: Source) -> Option<Item> {
     let id = hex::encode(&Sha256::digest([source.url.trim(), select].join("\n"))[..16]);
     let mut lists = node.context.address_lists.borrow_mut();
     if let Some(known) = lists.iter().find(|known| known.id == id) {
+        if known.refresh != source.refresh || !known.trust.is_same(&source.trust) {
+            return node.error(
+                "this list is also named with another `refresh` or `ca_file`",
+                "it is fetched only once, so give it the same settings everywhere",
+            );
+        }
         return Some(Item::Fetched(known.networks.clone()));
     }
     if lists.len() == MAX_LISTS {

@@ -319,12 +319,16 @@ fn read_sqs(section: &Section<'_>, node: &Node<'_>, url: &BrokerUrl) -> Option<S
 fn read_aws_keys(aws: &Section<'_>) -> Option<AwsKeys> {
     let help =
         "give `access_key_id` and `secret_access_key`, or neither to use AWS's standard sources";
-    let id = aws.require("access_key_id", help);
-    let secret = aws.require("secret_access_key", help);
+    let id = aws
+        .require("access_key_id", help)
+        .and_then(|node| node.secret());
+    let secret = aws
+        .require("secret_access_key", help)
+        .and_then(|node| node.key());
     Some(AwsKeys {
         session_token: aws.read("session_token", Node::key),
-        access_key_id: id?.secret()?,
-        secret_access_key: secret?.key()?,
+        access_key_id: id?,
+        secret_access_key: secret?,
     })
 }
 

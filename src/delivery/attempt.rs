@@ -75,9 +75,16 @@ pub async fn deliver(
 
 /// If the result cannot be stored, the lease ends without it and the delivery is made again.
 pub async fn store(lane: &Lane, settlement: Settlement) {
+    static COMPLAINTS: LazyLock<crate::log::Throttle> = LazyLock::new(Default::default);
     for tries in 1..=SETTLE_TRIES {
-        if lane.journal.settle(settlement.clone()).await.is_ok() || !lane.journal.is_shared() {
-            break;
+        let Err(error) = lane.journal.settle(settlement.clone()).await else {
+            return;
+        };
+        if tries == SETTLE_TRIES || !lane.journal.is_shared() {
+            if let Some(suppressed) = COMPLAINTS.admit() {
+                tracing::warn!(%error, suppressed, "cannot store an attempt's result, so its delivery will be repeated");
+            }
+            return;
         }
         tokio::time::sleep(Duration::from_millis(200) * 2_u32.pow(tries)).await;
     }

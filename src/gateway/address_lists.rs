@@ -134,8 +134,11 @@ async fn refresh(
     }
     let (list, file) = (list.clone(), file.to_owned());
     let adopt = move || {
-        let text =
-            text::decode(&reply.into_readable(MAX_SIZE)).map_err(|_| "the reply is not text")?;
+        // A range that is cut short, as from /16 to /1, would let others in.
+        let body = reply
+            .into_whole(MAX_SIZE)
+            .ok_or("the reply cannot be decompressed, or is then too large")?;
+        let text = text::decode(&body).map_err(|_| "the reply is not text")?;
         let networks = Networks::new(published_ranges(&text, list.select.as_ref())?);
         let kept = Kept {
             fetched_at: Timestamp::now(),

@@ -214,7 +214,7 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         "sampling activity",
         operations::sample_activity(operations.clone()),
     );
-    background.spawn("retention", upkeep::run(operations.clone()));
+    background.spawn("upkeep", upkeep::run(operations.clone()));
     if journal.is_shared() {
         background.spawn("announcing the key", upkeep::announce_key(journal.clone()));
         background.spawn(

@@ -29,24 +29,30 @@ pub async fn run(operations: Arc<Operations>) {
     }
 }
 
+/// A chore that fails does not keep the others from running.
 async fn one_round(
     operations: &Operations,
     round: u64,
     still_held: &mut StillHeld,
     secret_uses: &mut StoredUses,
 ) -> Result<(), operations::Error> {
-    operations.release_held(still_held).await?;
-    operations.journal.tidy().await?;
-    operations.share_secret_uses(secret_uses).await?;
+    let mut results = vec![
+        operations.release_held(still_held).await,
+        operations.journal.tidy().await.map_err(Into::into),
+        operations
+            .share_secret_uses(secret_uses)
+            .await
+            .map_err(Into::into),
+    ];
     if round.is_multiple_of(ROUNDS_BETWEEN_AUDIT_AND_JOB_TIDYING) {
-        operations.tidy_audit().await?;
-        operations.hide_search_texts_of_jobs().await?;
-        operations.forget_leftover_conditions().await?;
+        results.push(operations.tidy_audit().await);
+        results.push(operations.hide_search_texts_of_jobs().await);
+        results.push(operations.forget_leftover_conditions().await);
     }
     if round.is_multiple_of(ROUNDS_BETWEEN_SHARING) {
-        operations.share_entries().await?;
+        results.push(operations.share_entries().await);
     }
-    Ok(())
+    results.into_iter().collect()
 }
 
 /// So that no request has to wait for the tenants to be read. It never returns.

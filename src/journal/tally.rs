@@ -64,8 +64,7 @@ impl Tallies {
         self.routes.values().map(|counts| counts.bytes).sum()
     }
 
-    /// The part of [`bytes`](Self::bytes) whose status keeps it from being evicted. Bookmarked
-    /// events are not evicted either, but count here only by their status.
+    /// The part of [`bytes`](Self::bytes) that is never evicted, for its status or its bookmark.
     pub fn undelivered_bytes(&self) -> u64 {
         let routes = self.routes.values();
         unsigned(routes.map(|counts| counts.undelivered_bytes).sum())
@@ -102,7 +101,8 @@ impl Tallies {
             route.unverified_bytes += size;
         } else {
             route.bytes += size;
-            if !matches!(status, Status::Delivered | Status::Duplicate) {
+            if !matches!(status, Status::Delivered | Status::Duplicate) || event.bookmark.is_some()
+            {
                 route.undelivered_bytes += size;
             }
         }

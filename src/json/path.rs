@@ -58,6 +58,10 @@ impl FromStr for JsonPath {
 }
 
 impl JsonPath {
+    pub fn of_key(key: &str) -> Self {
+        Self(vec![Step::Key(key.to_owned())])
+    }
+
     /// The JSON text of every match, as slices of `json`. A repeated key matches each time, and
     /// an element or object that lacks the rest of the path gives `None`.
     pub fn all<'a>(&self, json: &'a [u8]) -> Vec<Option<&'a str>> {

@@ -29,16 +29,17 @@ impl Reply {
         !self.body.is_empty() && self.headers.contains_key(header::CONTENT_ENCODING)
     }
 
-    /// The body for a person to read, or else what it is. At most `limit` bytes are decompressed.
-    pub fn into_readable(self, limit: usize) -> Vec<u8> {
-        let coding = self.headers.get(header::CONTENT_ENCODING);
-        let codings = coding
-            .into_iter()
-            .flat_map(|value| value.as_bytes().rsplit(|byte| *byte == b','));
-        let mut codings = codings.map(|name| name.trim_ascii().to_ascii_lowercase());
-        let coding = codings.find(|name| name != b"identity");
+    /// The last one that was applied.
+    fn coding(&self) -> Option<Vec<u8>> {
+        let header = self.headers.get(header::CONTENT_ENCODING)?;
+        let names = header.as_bytes().rsplit(|byte| *byte == b',');
+        let mut names = names.map(|name| name.trim_ascii().to_ascii_lowercase());
+        names.find(|name| name != b"identity")
+    }
+
+    fn decoder(&self, coding: &[u8]) -> Option<Box<dyn Read + '_>> {
         let body = &self.body[..];
-        let decoder: Box<dyn Read> = match coding.as_deref().unwrap_or_default() {
+        Some(match coding {
             b"gzip" | b"x-gzip" => Box::new(MultiGzDecoder::new(body)),
             // It should have zlib's header, but some servers leave that out.
             b"deflate" if body.first().is_some_and(|first| first & 0x0f == 8) => {
@@ -48,19 +49,39 @@ impl Reply {
             b"br" if !has_large_window(body) => {
                 Box::new(brotli_decompressor::Decompressor::new(body, 4096))
             }
-            _ => Box::new(std::io::empty()),
+            _ => return None,
+        })
+    }
+
+    /// The body for a person to read, or else what it is. At most `limit` bytes are decompressed.
+    pub fn into_readable(self, limit: usize) -> Vec<u8> {
+        let Some(coding) = self.coding() else {
+            return self.body;
         };
         let mut decoded = Vec::new();
-        // A body that was cut short still gives its start.
-        let _ = decoder.take(limit as u64).read_to_end(&mut decoded);
-        match coding {
-            _ if !decoded.is_empty() => decoded,
-            Some(coding) if std::str::from_utf8(&self.body).is_err() => {
-                let coding = String::from_utf8_lossy(&coding);
-                format!("({} bytes, encoded as {coding})", self.body.len()).into_bytes()
-            }
-            _ => self.body,
+        if let Some(decoder) = self.decoder(&coding) {
+            // A body that was cut short still gives its start.
+            let _ = decoder.take(limit as u64).read_to_end(&mut decoded);
         }
+        if !decoded.is_empty() {
+            return decoded;
+        }
+        if std::str::from_utf8(&self.body).is_ok() {
+            return self.body;
+        }
+        let coding = String::from_utf8_lossy(&coding);
+        format!("({} bytes, encoded as {coding})", self.body.len()).into_bytes()
+    }
+
+    /// `None` unless all of it can be decompressed, within `limit` bytes.
+    pub fn into_whole(self, limit: usize) -> Option<Vec<u8>> {
+        let Some(coding) = self.coding() else {
+            return Some(self.body);
+        };
+        let mut decoded = Vec::new();
+        let mut decoder = self.decoder(&coding)?.take(limit as u64 + 1);
+        decoder.read_to_end(&mut decoded).ok()?;
+        (decoded.len() <= limit).then_some(decoded)
     }
 }
 
@@ -95,5 +116,41 @@ mod tests {
             Some(Duration::from_secs(u64::MAX))
         );
         assert_eq!(read("soon"), None);
+    }
+
+    fn encoded(coding: &str, body: &[u8]) -> Reply {
+        Reply {
+            status: StatusCode::OK,
+            headers: HeaderMap::from_iter([(header::CONTENT_ENCODING, coding.parse().unwrap())]),
+            body: body.to_vec(),
+            complete: true,
+        }
+    }
+
+    #[test]
+    fn a_body_is_whole_only_if_all_of_it_is_decompressed() {
+        let (list, mut gzip) = (b"192.0.2.0/24", Vec::new());
+        let mut encoder = flate2::read::GzEncoder::new(&list[..], flate2::Compression::none());
+        encoder.read_to_end(&mut gzip).unwrap();
+        assert_eq!(encoded("gzip", &gzip).into_whole(12).unwrap(), list);
+        assert_eq!(encoded("gzip", &gzip).into_whole(11), None);
+        assert_eq!(
+            encoded("gzip", &gzip[..gzip.len() - 9]).into_whole(12),
+            None
+        );
+        assert_eq!(encoded("zstd", list).into_whole(12), None);
+    }
+
+    #[test]
+    fn brotli_with_a_large_window_is_not_decompressed() {
+        // An uncompressed `a`, under a window of 16 bits and then of 30.
+        assert_eq!(
+            encoded("br", b"\x00\x00\x10a\x03").into_whole(9).unwrap(),
+            b"a"
+        );
+        assert_eq!(
+            encoded("br", b"\x11\x1e\x00\x00\x02a\x03").into_whole(9),
+            None
+        );
     }
 }

@@ -106,7 +106,7 @@ impl Watch {
                     route,
                     0,
                     format!(
-                        "{count} requests to route {route} failed verification within a minute. \
+                        "{count} requests to route {route} have just failed verification. \
                          Is its secret right?"
                     ),
                 );

@@ -1,6 +1,7 @@
 //! Events that are kept under a name, beyond retention.
 
 use serde::Serialize;
+use tokio::sync::Mutex;
 use utoipa::ToSchema;
 
 use super::{
@@ -16,6 +17,8 @@ use crate::{
 
 /// Retention looks past each of them on every round.
 const MAX_BOOKMARKS: usize = 1000;
+
+static SETTING: Mutex<()> = Mutex::const_new(());
 
 #[derive(Serialize, ToSchema)]
 pub struct BookmarkView {
@@ -62,7 +65,15 @@ impl Operations {
 
     pub(super) async fn find_bookmark(&self, name: &str) -> Result<EventId> {
         let events = self.bookmarked(Bookmarked::As(name.into())).await?;
-        Ok(events.first().ok_or_else(|| missing(name))?.id)
+        match &events[..] {
+            [] => Err(missing(name)),
+            [only] => Ok(only.id),
+            // An import can bring a name that is in use.
+            [one, other, ..] => Err(Error::Conflict(format!(
+                "the events {} and {} both have this name; give one of them another",
+                one.id, other.id
+            ))),
+        }
     }
 
     /// An event has one name, so this replaces any that it had.
@@ -84,12 +95,27 @@ impl Operations {
                     .into(),
             ));
         }
+        let _one_at_a_time = SETTING.lock().await;
+        self.check_is_free(name, event.id).await?;
+        // The name is left out, since the audit list outlives an erase.
+        self.audit(operator, "bookmark", event.id, None).await?;
+        let outcome = self.journal.bookmark(event.id, Some(name.into())).await?;
+        if !matches!(outcome, Outcome::Done(_)) {
+            return Err(Error::NotFound("the event has just been removed".into()));
+        }
+        // Another node may have taken the name, or the last place, meanwhile.
+        if let Err(error) = self.check_is_free(name, event.id).await {
+            self.journal.bookmark(event.id, event.bookmark).await?;
+            return Err(error);
+        }
+        Ok(BookmarkView::new(name, &event))
+    }
+
+    async fn check_is_free(&self, name: &str, event: EventId) -> Result<()> {
         let mut others = self.bookmarked(Bookmarked::Yes).await?;
-        others.retain(|other| other.id != event.id);
-        if let Some(other) = others
-            .iter()
-            .find(|other| other.bookmark.as_deref() == Some(name))
-        {
+        others.retain(|other| other.id != event);
+        let has_name = |other: &&Event| other.bookmark.as_deref() == Some(name);
+        if let Some(other) = others.iter().find(has_name) {
             return Err(Error::Conflict(format!(
                 "the event {} has this name; remove that bookmark first",
                 other.id
@@ -100,23 +126,24 @@ impl Operations {
                 "there are {MAX_BOOKMARKS} bookmarks already; remove one first"
             )));
         }
-        // The name is left out, since the audit list outlives an erase.
-        self.audit(operator, "bookmark", event.id, None).await?;
-        match self.journal.bookmark(event.id, Some(name.into())).await? {
-            Outcome::Done(_) => Ok(BookmarkView::new(name, &event)),
-            _ => Err(Error::NotFound("the event has just been removed".into())),
-        }
-    }
-
-    /// The event goes if it is past its retention.
-    pub async fn remove_bookmark(&self, operator: &Operator, name: &str) -> Result<()> {
-        let id = self.find_bookmark(name).await?;
-        self.audit(operator, "remove_bookmark", id, None).await?;
-        self.journal.bookmark(id, None).await?;
         Ok(())
     }
 
-    /// Newest first. An import, or two calls at once, can give two events one name; the newer then has it.
+    /// From every event that has the name. One that is past its retention then goes.
+    pub async fn remove_bookmark(&self, operator: &Operator, name: &str) -> Result<()> {
+        let holders = self.bookmarked(Bookmarked::As(name.into())).await?;
+        if holders.is_empty() {
+            return Err(missing(name));
+        }
+        for event in holders {
+            self.audit(operator, "remove_bookmark", event.id, None)
+                .await?;
+            self.journal.bookmark(event.id, None).await?;
+        }
+        Ok(())
+    }
+
+    /// Newest first.
     async fn bookmarked(&self, bookmarked: Bookmarked) -> Result<Vec<Event>> {
         let filter = Filter {
             bookmarked: Some(bookmarked),

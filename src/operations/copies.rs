@@ -153,7 +153,7 @@ impl Operations {
         let event = event.filter(|event| event.verified && interest.routes.includes(&event.route));
         let event = event.ok_or_else(|| {
             Error::NotFound(format!(
-                "these routes have no verified event {}",
+                "these routes have no verified event by the ID or bookmark {}",
                 clip(id, 80)
             ))
         })?;

@@ -29,6 +29,10 @@ pub struct DryRun {
     #[serde(skip_serializing_if = "is_zero")]
     #[schema(required = false)]
     pub unjudged: u64,
+    /// Matches that have a bookmark. Absent if there are none.
+    #[serde(skip_serializing_if = "is_zero")]
+    #[schema(required = false)]
+    pub bookmarked: u64,
     /// For a replay with rejected events among its matches: how many matches would pass today's checks.
     /// Absent if there were too many to check at once.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -143,7 +147,7 @@ impl Operations {
         };
         let search = self.search_for(chosen).await?;
         let deadline = Instant::now() + patience;
-        let (mut matched, mut unjudged, mut cursor) = (0, 0, None);
+        let (mut matched, mut unjudged, mut bookmarked, mut cursor) = (0, 0, 0, None);
         loop {
             let list = self.journal.list(
                 &filter,
@@ -155,12 +159,18 @@ impl Operations {
             let page = list.await?;
             matched += page.events.len() as u64;
             unjudged += page.unjudged_count();
+            bookmarked += page
+                .events
+                .iter()
+                .filter(|event| event.bookmark.is_some())
+                .count() as u64;
             cursor = page.next;
             if cursor.is_none() || Instant::now() > deadline {
                 return Ok(DryRun {
                     matched,
                     complete: cursor.is_none(),
                     unjudged,
+                    bookmarked,
                     would_pass: None,
                     left_out: Vec::new(),
                 });

@@ -41,11 +41,11 @@ pub struct Changed {
     upstreams: Option<BTreeSet<String>>,
     /// Why a replay has left a delivery as it was: a rule for it fails now.
     #[serde(skip_serializing_if = "Option::is_none")]
-    skipped: Option<String>,
+    problem: Option<String>,
 }
 
 fn missing() -> Error {
-    Error::NotFound("there is no such event; it may have passed its retention".into())
+    Error::NotFound("there is no such event; it may have passed its retention, or this may be a provider's ID, which the filter `provider_id` finds".into())
 }
 
 fn body_gone() -> Error {
@@ -227,7 +227,7 @@ impl Operations {
                 id: event.id,
                 deliveries,
                 upstreams: Some(self.requeued_since(event.id, &before).await),
-                skipped: shortfall.map(|why| why.to_string()),
+                problem: shortfall.map(|why| why.to_string()),
             }),
             Outcome::Duplicate { of } | Outcome::Resembles(of) => Err(Error::Conflict(format!(
                 "it passes its checks now, but is a duplicate of {of}"
@@ -295,7 +295,7 @@ impl Operations {
             id: event.id,
             deliveries,
             upstreams: None,
-            skipped: None,
+            problem: None,
         })
     }
 

@@ -15,7 +15,7 @@ pub struct UnroutedView {
     path: String,
     count: u64,
     #[schema(value_type = String, format = DateTime)]
-    last_at: Timestamp,
+    last_seen_at: Timestamp,
     nearest_route: Option<String>,
 }
 
@@ -34,7 +34,7 @@ impl Operations {
                 nearest_route: nearest_route(&unrouted.path, &settings.routes).map(Into::into),
                 path: text::printable(&unrouted.path),
                 count: unrouted.count,
-                last_at: unrouted.last_at,
+                last_seen_at: unrouted.last_seen_at,
             }))
         };
         tokio::task::spawn_blocking(survey)

@@ -2,8 +2,8 @@
 
 use jsonwebtoken::{Algorithm, DecodingKey, EncodingKey};
 
-use serde::Deserialize;
-use serde_json::{Map, Value};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Map, Value, value::RawValue};
 use sha2::{Digest, Sha256};
 
 use super::{
@@ -15,7 +15,12 @@ use super::{
     source::Place,
     verify::{Miss, Trial},
 };
-use crate::{event::Timestamp, text::clip, units::format_duration};
+use crate::{
+    event::Timestamp,
+    json::{self, JsonPath},
+    text::clip,
+    units::format_duration,
+};
 
 pub const ALGORITHMS: [&str; 14] = [
     "HS256", "HS384", "HS512", "RS256", "RS384", "RS512", "PS256", "PS384", "PS512", "ES256",
@@ -24,20 +29,20 @@ pub const ALGORITHMS: [&str; 14] = [
 const TIME_CLAIMS: [&str; 3] = ["iat", "nbf", "exp"];
 /// How long a token made here stays valid.
 const LIFETIME_SECONDS: i64 = 300;
+/// In base64. Three certificates take about 5 KiB.
+const MAX_HEADER: usize = 64 << 10;
 
 #[derive(Deserialize)]
 struct Header {
     alg: String,
     kid: Option<String>,
-    crit: Option<Vec<String>>,
-    #[serde(default)]
-    x5c: serde_json::Value,
+    crit: Option<IgnoredAny>,
+    x5c: Option<Box<RawValue>>,
 }
 
 struct Token<'a> {
     header: Header,
-    claims: Map<String, Value>,
-    /// The claims as they are written.
+    /// The claims as they are written. A tree of them is far larger, so it waits for the signature.
     json: Vec<u8>,
     signed: &'a str,
     signature: &'a str,
@@ -46,20 +51,30 @@ struct Token<'a> {
 impl<'a> Token<'a> {
     fn parse(text: &'a [u8]) -> Option<Self> {
         let (signed, signature) = std::str::from_utf8(text).ok()?.rsplit_once('.')?;
-        let (header, claims) = signed.split_once('.')?;
+        let (header, claims) = signed
+            .split_once('.')
+            .filter(|(header, _)| header.len() <= MAX_HEADER)?;
         let decode = |part: &str| Encoding::Base64url.decode(part.as_bytes());
         let header = serde_json::from_slice(&decode(header)?).ok()?;
         let json = decode(claims)?;
-        let Ok(Value::Object(claims)) = crate::json::parse(&json) else {
-            return None;
-        };
-        Some(Self {
+        let is_object = json::Checked::new(&json)
+            .ok()?
+            .as_bytes()
+            .trim_ascii_start()
+            .starts_with(b"{");
+        is_object.then_some(Self {
             header,
-            claims,
             json,
             signed,
             signature,
         })
+    }
+
+    fn claims(&self) -> Option<Map<String, Value>> {
+        match json::parse(&self.json) {
+            Ok(Value::Object(claims)) => Some(claims),
+            _ => None,
+        }
     }
 
     fn verifies(&self, key: &DecodingKey, algorithm: Algorithm) -> bool {
@@ -116,8 +131,8 @@ impl<'a> Trial<'a> {
     pub(super) fn jwt(&self, scope: Scope<'a>, text: &[u8]) -> Result<(), Miss> {
         let (rules, place) = (&self.check.jwt, &self.check.signature.from);
         let token = Token::parse(text).filter(|token| token.header.crit.is_none());
-        let token = token
-            .ok_or_else(|| Miss::Malformed(format!("the {place} does not hold a usable JWT")))?;
+        let unusable = || Miss::Malformed(format!("the {place} does not hold a usable JWT"));
+        let token = token.ok_or_else(unusable)?;
         let name = &token.header.alg;
         if !ALGORITHMS.contains(&name.as_str())
             || !rules.algorithms.is_empty() && !rules.algorithms.contains(name)
@@ -141,9 +156,10 @@ impl<'a> Trial<'a> {
                 "the {name} token in the {place} was not signed with the route's key"
             )));
         }
-        self.claims(scope, &token.claims)
+        let claims = token.claims().ok_or_else(unusable)?;
+        self.claims(scope, &claims)
             .and_then(|()| self.nested_claims(scope, &token.json))
-            .and_then(|()| self.times(&token.claims))
+            .and_then(|()| self.times(&claims))
             .map_err(Miss::Refused)
     }
 
@@ -151,9 +167,12 @@ impl<'a> Trial<'a> {
         let stated = rules
             .valid_at
             .as_ref()
-            .and_then(|name| token.claims.get(name)?.as_i64());
+            .and_then(|name| JsonPath::of_key(name).first(&token.json)?.parse().ok());
         let at = stated.map_or(self.now, Timestamp::from_millis);
-        let x5c = Vec::<String>::deserialize(&token.header.x5c).unwrap_or_default();
+        let x5c = token.header.x5c.as_ref();
+        let x5c: Vec<String> = x5c
+            .and_then(|list| serde_json::from_str(list.get()).ok())
+            .unwrap_or_default();
         chain::signer(rules, &x5c, &self.provider.credentials.public_keys, at)
             .map_err(|why| Miss::Mismatch(format!("the token's chain {why}")))
     }
@@ -258,9 +277,9 @@ impl BodyHash {
 pub fn is_timed(token: &[u8]) -> bool {
     Token::parse(token).is_some_and(|token| {
         token.header.alg.starts_with("HS")
-            && TIME_CLAIMS
-                .iter()
-                .any(|name| token.claims.contains_key(*name))
+            && token
+                .claims()
+                .is_some_and(|claims| TIME_CLAIMS.iter().any(|name| claims.contains_key(*name)))
     })
 }
 
@@ -297,7 +316,10 @@ pub fn issue(
     now: Timestamp,
 ) -> Option<String> {
     let (name, mut claims) = match earlier.and_then(Token::parse) {
-        Some(token) => (token.header.alg, readdressed(token.claims, rules, scope)?),
+        Some(token) => {
+            let claims = readdressed(token.claims()?, rules, scope)?;
+            (token.header.alg, claims)
+        }
         None => {
             let mut claims: Map<_, _> = rules
                 .required

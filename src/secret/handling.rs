@@ -33,10 +33,11 @@ pub fn write_private(path: &Path, text: &str) -> Result<(), String> {
             .recursive(true)
             .mode(0o700)
             .create(&folder)?;
+        // A leftover would keep its own permissions.
+        let _ = fs::remove_file(&draft);
         let mut file = OpenOptions::new()
             .write(true)
-            .create(true)
-            .truncate(true)
+            .create_new(true)
             .mode(0o600)
             .open(&draft)?;
         file.write_all(text.as_bytes())?;

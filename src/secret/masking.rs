@@ -11,6 +11,9 @@ pub const MASK: &str = "***";
 /// An attempt that is under way, or an upstream's error page, may still hold a secret that a reload
 /// has removed. Up to this many spellings of such secrets stay masked.
 const MAX_FORMER: usize = 4096;
+/// Ends an excerpt. Our own messages have few.
+const CUT: char = '…';
+const MAX_CUTS: usize = 4;
 
 static IN_FORCE: ArcSwapOption<Masker> = ArcSwapOption::const_empty();
 
@@ -67,8 +70,25 @@ fn mask_with<'t, 's>(
     for credential in BTreeSet::from_iter(sent.into_iter().flat_map(spellings_of)) {
         let starts = text.match_indices(&credential).map(|(start, _)| start);
         found.extend(starts.map(|start| start..start + credential.len()));
+        found.extend(cut_short(text, &credential));
+    }
+    if let Some(masker) = IN_FORCE.load().as_ref().filter(|_| text.contains(CUT)) {
+        let secrets = masker.spellings.iter().filter(|(_, reach)| *reach >= least);
+        found.extend(secrets.flat_map(|(secret, _)| cut_short(text, secret)));
     }
     mask_text(text, found)
+}
+
+/// Where an excerpt ends inside the secret, as those in a rule's error may.
+fn cut_short<'a>(text: &'a str, secret: &'a str) -> impl Iterator<Item = Range<usize>> + 'a {
+    text.match_indices(CUT)
+        .take(MAX_CUTS)
+        .filter_map(move |(cut, _)| {
+            let (before, secret) = (&text.as_bytes()[..cut], secret.as_bytes());
+            let mut lengths = (MIN_SECRET..secret.len().min(cut + 1)).rev();
+            let length = lengths.find(|length| before.ends_with(&secret[..*length]))?;
+            Some(cut - length..cut)
+        })
 }
 
 fn spans(text: &[u8], least: Reach) -> Vec<Range<usize>> {

@@ -92,6 +92,11 @@ async fn a_filter_on_a_change_is_applied_or_refused(journal: Journal) {
             json!({ "upstream": "other" }),
         ),
         ("POST", format!("{event}/replay?route=github"), json!({})),
+        (
+            "POST",
+            format!("{event}/replay?status=dead"),
+            json!({ "status": "pending" }),
+        ),
         ("DELETE", format!("{event}?upstream=app"), json!({})),
         ("DELETE", event.clone(), json!({ "dry_run": true })),
         ("POST", "upstreams/app/resume?route=other".into(), json!({})),

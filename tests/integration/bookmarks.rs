@@ -6,7 +6,7 @@ use serde_json::json;
 
 use crate::{
     inbound::assert_holds,
-    steps::{column, items, noise, start},
+    steps::{column, items, noise, sorted, start},
     support::{Answer, Gateway, Journal, Reply, Setup, Upstream, eventually, github_config},
 };
 
@@ -16,11 +16,12 @@ on_both_journals!(
     a_name_stands_for_one_event_until_that_is_erased,
     a_bookmark_made_during_an_attempt_stays,
     a_bookmark_goes_through_an_export,
+    a_name_never_stands_for_either_of_two_events,
 );
 
 async fn bookmark(gateway: &Gateway, name: &str, event: &str) -> Reply {
     let call = gateway.api("PUT", &format!("bookmarks/{name}"));
-    call.json(&json!({ "event": event })).send().await
+    call.json(&json!({ "event_id": event })).send().await
 }
 
 async fn names(gateway: &Gateway) -> Vec<String> {
@@ -101,6 +102,19 @@ async fn a_full_journal_evicts_around_a_bookmark(journal: Journal) {
         .await
         .expect(404);
     assert_eq!(gateway.event("@first").await["id"], kept);
+    let never_evicted = async || {
+        gateway
+            .metric("postern_journal_undelivered_bytes")
+            .await
+            .unwrap()
+    };
+    assert!(never_evicted().await > 25_000.0);
+    gateway
+        .api("DELETE", "bookmarks/first")
+        .send()
+        .await
+        .expect(204);
+    assert_eq!(never_evicted().await, 0.0);
 }
 
 async fn a_name_stands_for_one_event_until_that_is_erased(journal: Journal) {
@@ -162,4 +176,35 @@ async fn a_bookmark_goes_through_an_export(journal: Journal) {
     let setup = Setup::on(journal, &github_config(&app, "", "")).await;
     assert_eq!(setup.run_with_input(&["import"], &export).await.code, 0);
     assert_eq!(setup.start().await.event("@moved").await["id"], id);
+}
+
+async fn a_name_never_stands_for_either_of_two_events(journal: Journal) {
+    let (gateway, _app) = start(journal, 200, "", "").await;
+    let ids = gateway.push_many(2).await;
+    let (one, other) = tokio::join!(
+        bookmark(&gateway, "a", &ids[0]),
+        bookmark(&gateway, "a", &ids[1])
+    );
+    assert_eq!(sorted(vec![one.status, other.status]), [200, 409]);
+    let dry_run = gateway.setup.run(&["erase", "--all", "--dry-run"]).await;
+    assert_holds(&dry_run.stdout, "2 events match (1 bookmarked)");
+    let export = gateway.api("GET", "export").send().await.expect(200).body;
+
+    let (gateway, _app) = start(journal, 200, "", "").await;
+    bookmark(&gateway, "a", &gateway.push_new("{}").await)
+        .await
+        .expect(200);
+    let setup = gateway.stop().await;
+    assert_eq!(setup.run_with_input(&["import"], &export).await.code, 0);
+    let gateway = setup.start().await;
+    assert_holds(
+        &gateway.setup.run(&["replay", "@a"]).await.stderr,
+        "both have this name",
+    );
+    gateway
+        .api("DELETE", "bookmarks/a")
+        .send()
+        .await
+        .expect(204);
+    assert!(names(&gateway).await.is_empty());
 }

@@ -103,12 +103,12 @@ async fn only_verified_events_of_the_token_s_routes_are_copied(journal: Journal)
         assert_eq!(listen(&gateway, asking).await["items"], json!([]));
     }
     assert_eq!(
-        listen(&gateway, json!({ "event": earlier })).await["items"][0]["event_id"],
+        listen(&gateway, json!({ "event_id": earlier })).await["items"][0]["event_id"],
         earlier
     );
     for (asking, status) in [
-        (json!({ "event": foreign }), 404),
-        (json!({ "event": forged }), 404),
+        (json!({ "event_id": foreign }), 404),
+        (json!({ "event_id": forged }), 404),
         (json!({ "routes": ["other"] }), 403),
     ] {
         gateway
@@ -263,7 +263,7 @@ async fn a_copy_holds_nothing_that_production_would_accept() {
 
     let reply = listen(
         &gateway,
-        json!({ "event": id, "url": "http://localhost:3000/in?own=1" }),
+        json!({ "event_id": id, "url": "http://localhost:3000/in?own=1" }),
     )
     .await;
     let copy = &reply["items"][0]["request"];
@@ -348,7 +348,7 @@ async fn no_production_signature_is_left_in_a_body_or_can_be_searched_for() {
             let call = gateway.as_consumer(
                 LAPTOP_TOKEN,
                 "listen",
-                &json!({ "event": id, "secrets": secrets }),
+                &json!({ "event_id": id, "secrets": secrets }),
             );
             let item = call.send().await.expect(200).json()["items"][0].take();
             assert_eq!(item["problem"].is_string(), secrets == json!([]), "{item}");

@@ -305,6 +305,75 @@ async fn init_says_all_that_is_needed_and_status_what_this_shell_lacks() {
     assert_holds(&status, "export it in this shell");
     assert_holds(&status, "--admin-url");
     assert_eq!(as_json(&setup, "providers stripe").await["title"], "Stripe");
+
+    let with_password = "init stripe --force --upstream http://app:hunter22@127.0.0.1:3000/";
+    assert_eq!(
+        as_json(&setup, with_password).await["variables"][2],
+        "UPSTREAM_URL"
+    );
+    assert!(
+        !fs::read_to_string(setup.path("gateway.toml"))
+            .unwrap()
+            .contains("hunter22")
+    );
+}
+
+#[tokio::test]
+async fn send_puts_the_routes_path_before_a_query() {
+    let app = Upstream::answering(200).await;
+    let setup = Setup::new(&github_config(&app, "", ""));
+    let printed = run(&setup, "send github --print --url http://127.0.0.1:1/?x=1").await;
+    assert_holds(&printed.stdout, "POST /hooks/github?x=1 ");
+}
+
+#[tokio::test]
+async fn the_audit_list_keeps_every_filter_of_an_erase_over_a_restart() {
+    let (gateway, app) = start(Journal::Sled, 200, "", "").await;
+    gateway
+        .run_job(json!({ "action": "erase", "q": "someone", "provider_id": "p1" }))
+        .await;
+    let gateway = gateway.stop_and_start().await;
+    // The same round of upkeep tidies the list, and the next one removes this.
+    gateway
+        .reload(&github_config(&app, "", "[journal]\nretention = '1ms'"))
+        .await
+        .expect(200);
+    gateway.push_new("{}").await;
+    gateway.wait_for_events("", 0).await;
+    assert_holds(
+        &gateway.get("audit").await.to_string(),
+        "q=*** provider_id=p1",
+    );
+}
+
+#[tokio::test]
+async fn a_secret_that_is_cut_short_is_still_masked() {
+    let (secret, token) = (
+        "Zx81kQ7wPd03LmNv55RtYb29HsGc64JfUa17EoX",
+        "A1b2C3d4E5f6G7h8I9j0K1l2M3n4O5p6",
+    );
+    let routes = format!(
+        "[routes.rule]\nprovider = 'none'\nto = [{{ upstream = 'app', transform = '$headers.authorization | tonumber' }}]\n\
+         [routes.own]\nprovider = 'github'\nsecret = '{secret}'\nto = 'app'"
+    );
+    let (gateway, _app) = start(Journal::Sled, 200, "", &routes).await;
+    let call = gateway
+        .post("/hooks/rule")
+        .header("authorization", format!("Bearer {token}"));
+    let id = call.json(&json!({})).send().await.expect(200).id();
+    let event = gateway.wait_for_status(&id, "dead").await.to_string();
+    assert!(
+        event.contains("***…") && !event.contains(&token[..8]),
+        "{event}"
+    );
+
+    gateway
+        .post(&format!("/wrong/prefix/{secret}"))
+        .send()
+        .await
+        .expect(404);
+    gateway.wait_for_log("no route has the path").await;
+    assert!(!gateway.log().contains(&secret[..8]), "{}", gateway.log());
 }
 
 #[tokio::test]

@@ -88,6 +88,17 @@ def test_a_replay_says_who_gets_it_and_which_events_could_not_go(dashboard: Dash
     expect(dashboard.rows.locator(":checked")).to_have_count(1)
 
 
+def test_a_replay_that_leaves_an_upstream_out_says_why(dashboard: Dashboard) -> None:
+    route = "[routes.part]\nprovider = 'none'\nto = ['ci', {{ upstream = 'spare', transform = '{}' }}]"
+    dashboard.reconfigure(route.format("true"))
+    event_id = dashboard.post("/hooks/part", b"{}", {})
+    dashboard.reconfigure(route.format('error("boom")'))
+    dashboard.sign_in(f"/events/{event_id}")
+    dashboard.button("Replay").click()
+    dashboard.confirm("Replay")
+    expect(dashboard.page.get_by_role("alert")).to_contain_text(re.compile("to ci, but .*spare.*boom"))
+
+
 def test_copy_as_curl_warns_of_a_timed_signature_and_offers_a_fresh_one(dashboard: Dashboard) -> None:
     dashboard.reconfigure("[routes.stripe]\nprovider = 'stripe'\nsecret = 'whsec_the-routes-secret'\nto = ['ci']")
     dashboard.sign_in(f"/events/{dashboard.send()}")
@@ -106,7 +117,7 @@ def test_copy_as_curl_warns_of_a_timed_signature_and_offers_a_fresh_one(dashboar
 
 
 def test_an_event_is_bookmarked_replayed_forwarded_and_let_go(dashboard: Dashboard) -> None:
-    dashboard.gateway.api("PUT", "bookmarks/case10", {"event": dashboard.send(b"10")})
+    dashboard.gateway.api("PUT", "bookmarks/case10", {"event_id": dashboard.send(b"10")})
     dashboard.sign_in(f"/events/{dashboard.send(b'2')}")
     dashboard.button("Bookmark…").click()
     dashboard.page.get_by_label("Name").fill("case10")

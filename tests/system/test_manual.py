@@ -1373,6 +1373,8 @@ def test_a_bookmark_is_a_test_case_long_after_retention(
         site.run(copy)
         assert [got.headers["postern-event-id"] for got in laptop.received] == [kept]
     site.run(remove)
+    # The replay has restarted its retention.
+    site.start(seconds_ago=-30 * DAY)
     eventually("it has gone", lambda: not site.ids(""))
 
 

@@ -172,7 +172,7 @@ def test_every_described_success_is_given_and_matches_its_schema(api: Client) ->
     assert item["path"] == "/pulled"
     results = [{"lease": lease, "outcome": "retry", "status": 503, "after": "1h"} for lease in (item["lease"], "stale")]
     api.call("post", "/_postern/v1/pull/{upstream}/settle", 200, {"results": results}, upstream="worker")
-    for asking in [{"since": "1h", "secrets": ["own"]}, {"event": pulled}]:
+    for asking in [{"since": "1h", "secrets": ["own"]}, {"event_id": pulled}]:
         assert api.call("post", "/_postern/v1/listen", 200, asking)["items"]
 
     certificate, key = self_signed(gateway.folder)

@@ -78,7 +78,7 @@ pub struct ListenBody {
     #[schema(value_type = Option<String>)]
     cursor: Option<Sequence>,
     /// Copy this one stored event, and nothing else: its ID, or `@` and a bookmark's name.
-    event: Option<String>,
+    event_id: Option<String>,
     /// 10 by default. No more than 100 are given.
     max: Option<usize>,
     /// `20s` by default, and at most `60s`.
@@ -259,17 +259,17 @@ pub fn parse_listen(body: &[u8]) -> Result<ListenRequest> {
         return Err(Problem::bad_request("a secret cannot be empty"));
     }
     if let Some(Err(why)) = body
-        .event
+        .event_id
         .as_ref()
         .filter(|event| !event.starts_with('@'))
         .map(|id| id.parse::<EventId>())
     {
-        return Err(Problem::bad_request(format!("`event`: {why}")));
+        return Err(Problem::bad_request(format!("`event_id`: {why}")));
     }
     Ok(ListenRequest {
         routes: body.routes,
         cursor: body.cursor,
-        event: body.event,
+        event: body.event_id,
         max: count(body.max, MAX_COPIES)?,
         wait: duration("wait", body.wait.as_ref(), MAX_WAIT)?.unwrap_or(USUAL_WAIT),
         signing: Signing {

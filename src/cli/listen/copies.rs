@@ -178,7 +178,7 @@ impl Listener<'_> {
     /// `id` may be a bookmark.
     async fn fetch(&self, id: impl Serialize) -> Result<(CopyItem, Copies)> {
         let mut asking = self.basis.clone();
-        asking["event"] = json!(id);
+        asking["event_id"] = json!(id);
         let mut copies: Copies = self.link.call("listen", &asking).await?;
         Ok((
             copies.items.pop().ok_or("the gateway gave no copy")?,

@@ -157,7 +157,11 @@ impl Supervisor {
             // Its delivery is claimed again once the journal is open.
             if let Write::Op(Op::Settle(result)) = &pending.write {
                 let queues = &self.shared.queues;
-                queues.with(&result.upstream, |to| to.end_lease(result.delivery));
+                queues.with(&result.upstream, |to| {
+                    if to.lease_token(result.delivery) == Some(result.token) {
+                        to.end_lease(result.delivery);
+                    }
+                });
             }
             pending.answer(Err(error.clone()));
         }

@@ -153,6 +153,13 @@ impl Ledger {
         self.effects
     }
 
+    /// Whether [`finish`](Self::finish) may encrypt enough to hold up a thread.
+    pub fn is_slow_to_finish(&self, context: &Context) -> bool {
+        const SLOW_SIZE: u64 = 1 << 20;
+        let sizes = self.drafts.values().map(|draft| draft.event.stored_size());
+        context.keyring.load().current().is_some() && sizes.sum::<u64>() > SLOW_SIZE
+    }
+
     fn with_event(
         &mut self,
         id: EventId,

@@ -75,7 +75,7 @@ pub async fn commit(
         transaction.release();
         return Ok(None);
     }
-    let effects = ledger.finish(&shared.context);
+    let effects = shared.finish(ledger).await?;
     let changes = Changes::of(&effects);
     let contested: BTreeSet<_> = ops.iter().flat_map(|op| op.contested_markers()).collect();
     let contested = Vec::from_iter(contested);

@@ -17,7 +17,12 @@ use super::{
     connect::Connector,
     pool::{Arguments, Pool, too_slow},
 };
-use crate::journal::{Error, Result, claim::Expiry, context::Context, ledger::Loaded};
+use crate::journal::{
+    Error, Result,
+    claim::Expiry,
+    context::Context,
+    ledger::{Effects, Ledger, Loaded},
+};
 
 pub const CHANNEL: &str = "postern_work";
 pub const QUERY_DEADLINE: Duration = Duration::from_secs(30);
@@ -56,6 +61,14 @@ impl Shared {
             self.connector.renew_connections(generation);
             Err(too_slow())
         })
+    }
+
+    pub async fn finish(&self, ledger: Ledger) -> Result<Effects> {
+        if !ledger.is_slow_to_finish(&self.context) {
+            return Ok(ledger.finish(&self.context));
+        }
+        let context = self.context.clone();
+        Ok(tokio::task::spawn_blocking(move || ledger.finish(&context)).await?)
     }
 
     /// What the ledger needs for any group.

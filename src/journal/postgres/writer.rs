@@ -189,7 +189,7 @@ async fn decide(
     let mut ledger =
         Ledger::new(load_events(transaction, ops, markers, shared.nothing_loaded()).await?);
     let outcomes = ops.iter().map(|op| ledger.apply(op)).collect();
-    let mut effects = ledger.finish(&shared.context);
+    let mut effects = shared.finish(ledger).await?;
     assign_sequences(&mut effects, ops, last_sequence);
     Ok((outcomes, effects))
 }

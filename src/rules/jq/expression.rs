@@ -305,6 +305,7 @@ mod tests {
         for (source, expected) in [
             ("\"2024-05-01T12:30:45.5Z\" | fromdate", "1714566645.5"),
             ("{} | .[0]", "null"),
+            (r#"{} | .[0] // "\ud83d\ude00""#, "\"😀\""),
             ("1 / 0 > 5", "true"),
             ("\"true\" | fromjson | isboolean", "true"),
         ] {

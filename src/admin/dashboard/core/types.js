@@ -40,7 +40,7 @@
  * @property {string | null} error
  */
 
-/** @typedef {{ path: string, count: number, last_at: string, nearest_route: string | null }} UnroutedPath */
+/** @typedef {{ path: string, count: number, last_seen_at: string, nearest_route: string | null }} UnroutedPath */
 /** @typedef {{ start: string, count: number, errors: number, p50_ms: number | null, p95_ms: number | null }} Period */
 /** @typedef {{ period_seconds: number, counted_since: string, items: Period[] }} Activity */
 /** @typedef {{ fingerprint: string, position: number | null }} MatchedSecret */

@@ -28,7 +28,7 @@ export function askToBookmark({ id, bookmark }) {
     spellcheck: "false",
   });
   async function confirm() {
-    await call("PUT", pathOf(input.value), { event: id });
+    await call("PUT", pathOf(input.value), { event_id: id });
     toast(`Kept as @${input.value}.`);
   }
   const content = [field("Name", input), muted("A bookmarked event outlives retention. An erase still removes it.")];

@@ -3,7 +3,7 @@
 import { call } from "../core/api.js";
 import { fill, h } from "../core/dom.js";
 import { go, pageOf } from "../core/place.js";
-import { capital } from "../text/format.js";
+import { capital, plural } from "../text/format.js";
 import { countedEvents, cutoff, filterChips, leftOutNotes, unjudgedNote, zoneNote } from "./bulk.js";
 import { ask } from "./dialog.js";
 import { muted, problem } from "./widgets.js";
@@ -25,12 +25,13 @@ export async function askToEraseAll(filter, title = "Erase all matching events?"
 
   const [counted] = await Promise.allSettled([call("POST", "replays", { ...request, dry_run: true })]);
   if (counted.status === "rejected") return fill(summary, problem(counted.reason));
-  const { matched, complete, left_out, unjudged } = counted.value;
+  const { matched, complete, left_out, unjudged, bookmarked } = counted.value;
   const events = countedEvents(counted.value);
   fill(summary, [
     h("strong", { class: "figure" }, capital(events)),
     leftOutNotes(request, left_out),
     unjudgedNote(unjudged),
+    bookmarked > 0 && h("p", {}, `This also removes ${plural(bookmarked, "bookmark")}.`),
   ]);
   fill(submit, `Erase ${events}`);
   submit.disabled = complete && !matched;

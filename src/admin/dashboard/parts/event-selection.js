@@ -29,12 +29,15 @@ async function changeEach({ events, untick }, verb, change) {
       await change(event);
       done.push(event);
     } catch (error) {
-      const name = h("a", { href: pageOf("events", event.id), target: "_blank" }, timestamp(event.received_at));
-      failures.push(h("p", {}, name, ` ${explain(error)}`));
+      failures.push({ event, reason: explain(error) });
     }
   }
   untick(done);
-  if (failures.length) ask(`${verb} ${count(done.length)} of ${plural(events.length, "event")}`, failures);
+  const reasons = [...Map.groupBy(failures, ({ reason }) => reason)].map(([reason, [{ event }, ...others]]) => {
+    const name = h("a", { href: pageOf("events", event.id), target: "_blank" }, timestamp(event.received_at));
+    return h("p", {}, name, others.length ? ` and ${count(others.length)} more:` : "", ` ${reason}`);
+  });
+  if (failures.length) ask(`${verb} ${count(done.length)} of ${plural(events.length, "event")}`, reasons);
   else toast(`${verb} ${plural(done.length, "event")}.`);
 }
 

@@ -110,12 +110,12 @@ const refusalsOf = (route) =>
 
 /** @param {UnroutedPath} unrouted @returns {Concern} */
 function wrongPathOf(unrouted) {
-  const { path, nearest_route, last_at } = unrouted;
+  const { path, nearest_route, last_seen_at } = unrouted;
   const { text, advice, number } = wrongPath(unrouted);
   return {
     name: nearest_route ? `${path} (near ${nearest_route})` : path,
     text,
-    detail: `${relative(last_at)}. ${advice}`,
+    detail: `${relative(last_seen_at)}. ${advice}`,
     href: nearest_route ? pageOf("routes", nearest_route) : undefined,
     weight: number,
   };
@@ -132,7 +132,7 @@ export function findConcerns(status, upstreams, routes) {
   });
   const lists = status.address_lists;
   const rejecting = routes.filter(({ last_rejection }) => last_rejection);
-  const paths = status.unrouted_paths.filter(({ last_at }) => age(last_at) < DAY_MS);
+  const paths = status.unrouted_paths.filter(({ last_seen_at }) => age(last_seen_at) < DAY_MS);
 
   /** @type {Group[]} */
   const groups = [

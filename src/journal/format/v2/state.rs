@@ -13,7 +13,7 @@ use crate::{
 };
 
 /// Room for optional fields, each a tag and its bytes. Without any it takes one byte. The tag 2 is
-/// not in use.
+/// not in use. Unknown tags are dropped, so a release that adds one must raise the format.
 type Extras = Vec<(u8, Bytes)>;
 
 const TENANT: u8 = 1;
