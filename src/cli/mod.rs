@@ -2,18 +2,25 @@
 
 mod archive;
 mod arguments;
+mod audit;
 mod bookmarks;
 mod captured;
 mod check;
 mod client;
+mod encrypt;
+mod erase;
 mod events;
 mod failure;
 mod init;
+mod jobs;
+mod key;
 mod listen;
 mod output;
 mod ownership;
+mod pause;
 mod providers;
 mod recover;
+mod reload;
 mod send;
 mod status;
 mod tail;
@@ -75,23 +82,23 @@ async fn dispatch(global: &Global, command: Command) -> Result {
         Command::Listen(options) => listen::run(global, &options).await,
         Command::Replay(options) => recover::replay(&client()?, &options).await,
         Command::Cancel(selection) => recover::cancel(&client()?, &selection).await,
-        Command::Erase(selection) => recover::erase(&client()?, &selection).await,
+        Command::Erase(selection) => erase::run(&client()?, &selection).await,
         Command::Encrypt { rate, detach } => {
-            recover::encrypt(&client()?, rate.as_deref(), detach).await
+            encrypt::run(&client()?, rate.as_deref(), detach).await
         }
         Command::Tenants(command) => tenants::run(&client()?, &command).await,
         Command::Bookmarks { command } => bookmarks::run(&client()?, command.as_ref()).await,
-        Command::Jobs { id, cancel } => recover::jobs(&client()?, id.as_deref(), cancel).await,
-        Command::Pause { upstream } => status::set_paused(&client()?, &upstream, "pause").await,
-        Command::Resume { upstream } => status::set_paused(&client()?, &upstream, "resume").await,
+        Command::Jobs { id, cancel } => jobs::run(&client()?, id.as_deref(), cancel).await,
+        Command::Pause { upstream } => pause::set_paused(&client()?, &upstream, "pause").await,
+        Command::Resume { upstream } => pause::set_paused(&client()?, &upstream, "resume").await,
         Command::Status => status::run(&client()?).await,
-        Command::Reload => status::reload(&client()?).await,
-        Command::Audit { limit } => status::audit(&client()?, limit).await,
+        Command::Reload => reload::run(&client()?).await,
+        Command::Audit { limit } => audit::run(&client()?, limit).await,
         Command::Key {
             route,
             tenant,
             forget,
-        } => status::key(&client()?, &route, tenant.as_deref(), forget).await,
+        } => key::run(&client()?, &route, tenant.as_deref(), forget).await,
         Command::Export {
             file,
             format,

@@ -1,12 +1,11 @@
-//! `status`, and the small commands that act on the gateway as a whole.
+//! `status`: shows the state of the gateway, its routes and its upstreams.
 
-use http::Method;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use super::{
-    client::{Client, escape},
+    client::Client,
     failure::{Failure, Result},
-    output::{self, Table, cell, items, relative},
+    output::{Table, cell, items, relative},
     tenants,
 };
 use crate::units::format_size;
@@ -203,58 +202,4 @@ fn describe_consumers(status: &Value) -> String {
     } else {
         String::new()
     }
-}
-
-/// `action` is `pause` or `resume`.
-pub async fn set_paused(client: &Client, upstream: &str, action: &str) -> Result {
-    let answer = client
-        .call(
-            Method::POST,
-            &format!("upstreams/{}/{action}", escape(upstream)),
-            None,
-        )
-        .await?;
-    client.answer(&answer, || format!("{upstream}: {action}d"))
-}
-
-pub async fn reload(client: &Client) -> Result {
-    let answer = client.call(Method::POST, "reload", None).await?;
-    items(&answer["warnings"])
-        .iter()
-        .filter_map(Value::as_str)
-        .for_each(output::note);
-    let keys: Vec<_> = items(&answer["needs_restart"]).iter().map(cell).collect();
-    client.answer(&answer, || {
-        if keys.is_empty() {
-            "Reloaded.".into()
-        } else {
-            format!("Reloaded. These need a restart: {}", keys.join(", "))
-        }
-    })
-}
-
-pub async fn audit(client: &Client, limit: usize) -> Result {
-    let (entries, next) = client.list("audit", &[], limit).await?;
-    let mut table = Table::new(["TIME", "BY", "ACTION", "TARGET", "DETAIL"]);
-    entries.iter().for_each(|entry| {
-        table.row(["at", "actor", "action", "target", "detail"].map(|field| cell(&entry[field])))
-    });
-    client.answer(&json!({ "items": entries, "next": next }), || {
-        table.to_string()
-    })
-}
-
-pub async fn key(client: &Client, route: &str, tenant: Option<&str>, forget: bool) -> Result {
-    let path = tenant.map_or_else(
-        || format!("routes/{}", escape(route)),
-        |tenant| tenants::path_of(route, tenant),
-    ) + "/key";
-    if forget {
-        client.call(Method::DELETE, &path, None).await?;
-        return client.answer(&json!({ "key": null }), || {
-            format!("{route}: the next handshake sets a new key")
-        });
-    }
-    let answer = client.get(&path, &[]).await?;
-    client.answer(&answer, || cell(&answer["key"]))
 }
