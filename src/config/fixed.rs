@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 use tracing::Level;
 
 use super::{
-    sections::{Admin, JournalSettings, Location, Log},
+    admin::Admin,
+    journal::{JournalSettings, Location},
+    log::Log,
     server::Server,
 };
 

@@ -4,11 +4,16 @@
 //! finds whatever start-up would. It blocks: call it off the runtime.
 
 mod addresses;
+mod admin;
+mod alerts;
 mod broker;
 mod broker_url;
 mod files;
 mod fixed;
 mod hint;
+mod journal;
+mod log;
+mod open_journal;
 mod outgoing;
 mod paths;
 mod problem;
@@ -17,7 +22,6 @@ mod respond;
 mod route;
 mod route_provider;
 mod route_schemas;
-mod sections;
 mod server;
 mod signed_url;
 mod targets;
@@ -28,12 +32,15 @@ mod values;
 
 use std::{path::Path, sync::Arc};
 
+pub use admin::Admin;
 pub use files::Files;
 pub use fixed::Fixed;
 pub use hint::{suggest, suggest_provider};
+pub use journal::{JournalSettings, Location};
+pub use log::Log;
+pub use open_journal::Purpose;
 pub use problem::Problems;
 use secrecy::{ExposeSecret, SecretString};
-pub use sections::{Admin, JournalSettings, Location, Log, Purpose};
 pub use server::{Acme, Server, Tls};
 
 use self::reader::{Context, Section};
@@ -118,7 +125,7 @@ impl Config {
             server: &server,
             schemes: &schemes,
             schemas: &schemas,
-            has_encryption_key: sections::mentions_encryption_key(root),
+            has_encryption_key: journal::mentions_encryption_key(root),
             upstreams: Some(targets::KnownUpstreams {
                 declared: &names,
                 usable: &upstreams,
@@ -138,7 +145,7 @@ impl Config {
                 );
             }
         }
-        let alerts = sections::read_alerts(root).map(Arc::new);
+        let alerts = alerts::read(root).map(Arc::new);
         let tracing = tracing::read(root).map(Arc::new);
         let mut secrets = context.secrets.take();
         for name in routes.keys().chain(upstreams.keys()) {
@@ -250,7 +257,7 @@ pub fn load_route(file: &Path, name: &str) -> Result<(Server, Route, Problems), 
             server: &server,
             schemes: &schemes,
             schemas: &schemas,
-            has_encryption_key: sections::mentions_encryption_key(root),
+            has_encryption_key: journal::mentions_encryption_key(root),
             upstreams: None,
         };
         let declared = root.named("routes");
