@@ -18,6 +18,7 @@ mod error;
 mod filter;
 mod format;
 mod handle;
+mod held;
 mod horizon;
 mod inbox;
 mod key_use;
@@ -34,6 +35,7 @@ mod records;
 mod search;
 mod store;
 mod tally;
+mod unverified;
 mod upkeep;
 
 pub use claim::{Claim, Job, Next, Payload, Pick, Settlement};
@@ -60,4 +62,4 @@ pub use store::{
     Periods, SECRET_USES, TENANTS, TRANSIENT, WholeEvent,
 };
 pub use tally::Tallies;
-pub use upkeep::Cap;
+pub use unverified::Cap;

@@ -1,30 +1,23 @@
 //! Removes what has had its time, and makes room. A pending or bookmarked event is never removed.
 
 use std::{
-    sync::{Arc, atomic::Ordering},
+    sync::atomic::Ordering,
     time::{Duration, Instant},
 };
 
 use futures_util::future::{try_join, try_join_all};
 
 use super::{
-    Bookmarked, Error, Filter, Journal, NewEvent, Order, Outcome, Page, Result,
-    ledger::{Comparison, Op, Subject},
+    Bookmarked, Filter, Journal, Order, Page, Result,
+    ledger::{Op, Subject},
 };
-use crate::event::{Delivery, DeliveryState, Disposition, Event, Sequence, Status, Timestamp};
+use crate::event::{Disposition, Event, Sequence, Status, Timestamp};
 
 /// Small groups, so that removals never hold up the acknowledgements they share a sync with.
 const EVENTS_PER_STEP: usize = 128;
 const DELIVERIES_PER_STEP: u64 = 2048;
 /// Giving space back stops after this long, so that the next round of retention is not held up.
 const SWEEP_TIME: Duration = Duration::from_secs(2);
-
-/// A route's allowance for requests that failed verification.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Cap {
-    pub max_count: u64,
-    pub max_size: u64,
-}
 
 impl Journal {
     /// One round of retention, eviction and giving space back.
@@ -105,76 +98,8 @@ impl Journal {
         Ok(())
     }
 
-    /// Stores a request that failed verification, pushing out its route's oldest to stay within
-    /// `cap`. Call it for one request of a route at a time.
-    pub async fn append_unverified(&self, event: NewEvent, cap: Cap) -> Result<Outcome> {
-        if cap.max_count == 0 || event.size() > cap.max_size {
-            return Err(Error::Full);
-        }
-        let route = &event.event.route;
-        let counts = self.tallies().await?.route(route);
-        let mut count = counts.unverified() + 1;
-        let mut size = counts.unverified_bytes() + event.size();
-        let is_over = |count, size| count > cap.max_count || size > cap.max_size;
-        if is_over(count, size) {
-            let filter = Filter {
-                route: Some(route.clone()),
-                status: Some(Status::Rejected),
-                unverified: Some(true),
-                ..Filter::default()
-            };
-            let takes = |oldest: &Event| {
-                let was_over = is_over(count, size);
-                count = count.saturating_sub(1);
-                size = size.saturating_sub(oldest.stored_size());
-                was_over
-            };
-            self.remove_oldest(&filter, takes).await?;
-        }
-        self.store
-            .write(Op::Append(event.into(), Comparison::Skip))
-            .await
-    }
-
-    /// Lets those of a route's held deliveries go that `may_go` agrees to, and counts them.
-    pub async fn release(
-        &self,
-        route: &Arc<str>,
-        may_go: impl Fn(&Delivery) -> bool,
-    ) -> Result<usize> {
-        let filter = Filter {
-            route: Some(route.clone()),
-            status: Some(Status::Pending),
-            held: true,
-            ..Filter::default()
-        };
-        let mut released = 0;
-        let mut cursor = None;
-        loop {
-            let page = self.step(&filter, cursor).await?;
-            let mut writes = Vec::new();
-            for whole in self.with_deliveries(&page.events).await? {
-                let numbers: Vec<_> = (whole.deliveries.iter())
-                    .filter(|delivery| matches!(delivery.state, DeliveryState::Held(_)))
-                    .filter(|delivery| may_go(delivery))
-                    .map(|delivery| delivery.number)
-                    .collect();
-                if !numbers.is_empty() {
-                    released += numbers.len();
-                    let event = whole.event.id;
-                    writes.push(self.store.write(Op::Release { event, numbers }));
-                }
-            }
-            try_join_all(writes).await?;
-            cursor = page.next;
-            if cursor.is_none() {
-                return Ok(released);
-            }
-        }
-    }
-
     /// Removes matches, oldest first, for as long as `takes` agrees.
-    async fn remove_oldest(
+    pub(super) async fn remove_oldest(
         &self,
         filter: &Filter,
         mut takes: impl FnMut(&Event) -> bool,

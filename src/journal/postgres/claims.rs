@@ -1,4 +1,4 @@
-//! Claiming work with leases on the database's clock, renewing them, and hearing of new work.
+//! Claims work with leases on the database's clock, and renews them.
 
 use std::{
     collections::{BTreeSet, HashSet},
@@ -12,12 +12,10 @@ use parking_lot::Mutex;
 use tokio_postgres::{Row, types::ToSql};
 
 use super::{
-    changes::NOTIFY,
-    connect::Link,
     pool::Transaction,
     rows::{delivery_of, event_of, id_of},
     salvage::salvage,
-    shared::{CHANNEL, Shared, within},
+    shared::{Shared, within},
 };
 use crate::{
     event::{Delivery, Event, Priority, Timestamp},
@@ -42,8 +40,6 @@ const MAX_WAIT: Duration = Duration::from_secs(2);
 /// What is due but was skipped is being claimed by another node.
 const MIN_WAIT: Duration = Duration::from_millis(5);
 const CLAIM_DEADLINE: Duration = Duration::from_secs(10);
-const LISTEN_AGAIN_AFTER: Duration = Duration::from_millis(500);
-const ANNOUNCE_EVERY: Duration = Duration::from_millis(50);
 
 /// Leases the rows of `picked`, and reads what their attempts need. A claim lost in a crash costs a
 /// duplicate at most, so it is not synced.
@@ -305,60 +301,4 @@ async fn renew(shared: &Shared) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Tells the other nodes of new work. A transaction that notifies holds a lock on the whole
-/// database while it commits, so the groups that are to overlap leave it to this.
-pub async fn announce(shared: Arc<Shared>) {
-    loop {
-        shared.has_news.notified().await;
-        let upstreams = Vec::from_iter(std::mem::take(&mut *shared.unannounced.lock()));
-        let notify = async {
-            let mut statements = shared.work.connection().await?;
-            statements.begin_if_pooled().await?;
-            statements.query(NOTIFY, &[&upstreams]).await?;
-            Ok(statements.commit().await?)
-        };
-        // They poll too.
-        let _ = within(MAX_WAIT, notify).await;
-        tokio::time::sleep(ANNOUNCE_EVERY).await;
-    }
-}
-
-pub async fn listen(shared: Arc<Shared>) {
-    let mut generation = shared.connector.generation.subscribe();
-    let mut has_noted_pooler = false;
-    loop {
-        generation.mark_unchanged();
-        match shared.connector.connect().await {
-            Ok(link) if link.is_pooled => {
-                drop(link);
-                if !std::mem::replace(&mut has_noted_pooler, true) {
-                    tracing::info!(
-                        "the database is behind a pooler, so this node polls for the work of others"
-                    );
-                }
-                let _ = generation.changed().await;
-            }
-            Ok(link) if !link.is_read_only => tokio::select! {
-                () = listen_until_lost(&shared, link) => {}
-                _ = generation.changed() => {}
-            },
-            _ => {}
-        }
-        tokio::time::sleep(LISTEN_AGAIN_AFTER).await;
-    }
-}
-
-/// The link's own task rings the doorbells.
-async fn listen_until_lost(shared: &Shared, mut link: Link) {
-    if link
-        .client
-        .batch_execute(&format!("LISTEN {CHANNEL}"))
-        .await
-        .is_ok()
-    {
-        shared.context.ring_all();
-        let _ = (&mut link.task).await;
-    }
 }

@@ -6,6 +6,7 @@ mod connect;
 mod counts;
 mod database;
 mod loans;
+mod notifications;
 mod plain;
 mod pool;
 mod pooler;

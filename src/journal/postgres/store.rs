@@ -14,7 +14,7 @@ use super::{
     connect::Connector,
     counts,
     database::CONNECT_TIMEOUT,
-    plain,
+    notifications, plain,
     pool::{Pool, Purpose},
     rows::{delivery_id_of, marker_of},
     shared::{CHANNEL, Shared, within},
@@ -124,9 +124,9 @@ impl PostgresStore {
         let (plain_outbox, inbox) = inbox::channel();
         tokio::spawn(writer::run_plain(shared.clone(), inbox));
         let mut tasks = JoinSet::new();
-        tasks.spawn(claims::announce(shared.clone()));
+        tasks.spawn(notifications::announce(shared.clone()));
         tasks.spawn(claims::renew_leases(shared.clone()));
-        tasks.spawn(claims::listen(shared.clone()));
+        tasks.spawn(notifications::listen(shared.clone()));
         let store = Self {
             outbox: start_writer(),
             batch_outbox: start_writer(),
