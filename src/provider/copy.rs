@@ -4,13 +4,13 @@ use secrecy::SecretString;
 
 use super::{
     Provider,
-    credential::{json_places, replace_json},
+    credential::json_places,
     form,
     scheme::{Algorithm, Check},
     sign::form_with,
     source::Place,
 };
-use crate::event::Request;
+use crate::{event::Request, json::with_json_replaced};
 
 const UNSIGNED: &str = "unsigned";
 
@@ -67,11 +67,13 @@ impl Provider {
 fn blank_in_body(check: &Check, request: &mut Request) {
     for place in &check.signature.from.places {
         match place {
-            Place::Json(path) => replace_json(
-                request,
-                |body| json_places(check, path, body),
-                |_| Some(UNSIGNED.into()),
-            ),
+            Place::Json(path) => {
+                request.body = with_json_replaced(
+                    &request.body,
+                    |body| json_places(check, path, body),
+                    |_| Some(UNSIGNED.into()),
+                )
+            }
             _ => {
                 if let Some(body) = form_with(request, place, UNSIGNED) {
                     request.body = body.into();

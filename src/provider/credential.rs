@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     event::{EventId, Request},
-    json::{JsonPath, scalar_text},
+    json::{JsonPath, with_json_replaced},
 };
 
 const SEAL: &str = "postern-sealed-";
@@ -240,7 +240,11 @@ impl Provider {
                     });
                 }
                 Place::Json(path) => {
-                    replace_json(request, |body| json_places(check, path, body), rewrite)
+                    request.body = with_json_replaced(
+                        &request.body,
+                        |body| json_places(check, path, body),
+                        rewrite,
+                    );
                 }
                 // A scheme that puts a credential anywhere else is refused when it is read.
                 _ => {}
@@ -282,40 +286,4 @@ pub(super) fn json_places<'j>(
             .collect(),
         None => path.all(body),
     }
-}
-
-/// Replaces values that `find` picks out of the body, and leaves every other byte as it is.
-pub(super) fn replace_json(
-    request: &mut Request,
-    find: impl for<'j> Fn(&'j [u8]) -> Vec<Option<&'j str>>,
-    new: impl FnMut(&[u8]) -> Option<String>,
-) {
-    request.body = with_json_replaced(&request.body, find, new);
-}
-
-pub(super) fn with_json_replaced(
-    body: &[u8],
-    find: impl for<'j> Fn(&'j [u8]) -> Vec<Option<&'j str>>,
-    mut new: impl FnMut(&[u8]) -> Option<String>,
-) -> Bytes {
-    let (mut edited, mut copied) = (Vec::with_capacity(body.len()), 0);
-    for old in find(body).into_iter().flatten() {
-        let Some(text) = scalar_text(old).and_then(|text| new(text.as_bytes())) else {
-            continue;
-        };
-        let start = old.as_ptr().addr() - body.as_ptr().addr();
-        edited.extend_from_slice(&body[copied..start]);
-        let stays_number = !old.starts_with('"') && text.parse::<u64>().is_ok();
-        edited.extend(
-            if stays_number {
-                text
-            } else {
-                serde_json::Value::from(text).to_string()
-            }
-            .bytes(),
-        );
-        copied = start + old.len();
-    }
-    edited.extend_from_slice(&body[copied..]);
-    edited.into()
 }

@@ -20,6 +20,7 @@ mod layout;
 mod lint;
 mod message;
 mod options;
+mod queries;
 pub mod reference;
 mod refresh;
 mod retype;

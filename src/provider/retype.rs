@@ -3,11 +3,11 @@
 use http::{HeaderName, HeaderValue};
 
 use super::{
-    Provider, credential,
+    Provider,
     message::Message,
     source::{Place, Template},
 };
-use crate::event::Request;
+use crate::{event::Request, json::with_json_replaced};
 
 impl Provider {
     /// For an unsigned request. In a body it replaces the value that is there.
@@ -53,7 +53,11 @@ fn fill(template: &Template, kind: &str, request: &mut Request) {
                 }
             }
             Some(Place::Json(path)) => {
-                credential::replace_json(request, |body| path.all(body), |_| Some(value.into()));
+                request.body = with_json_replaced(
+                    &request.body,
+                    |body| path.all(body),
+                    |_| Some(value.into()),
+                );
             }
             _ => {}
         }

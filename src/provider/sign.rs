@@ -14,7 +14,10 @@ use super::{
     steps::Step,
     verify::{Miss, items},
 };
-use crate::event::{EventId, Request, Timestamp};
+use crate::{
+    event::{EventId, Request, Timestamp},
+    json::with_json_replaced,
+};
 
 const DEFAULT_SAMPLE: &str = r#"{"id":"{id}","type":"postern.test"}"#;
 
@@ -111,8 +114,8 @@ impl Provider {
         if let Some(time) = &check.time
             && let Some(Place::Json(path)) = time.from.places.first()
         {
-            credential::replace_json(
-                request,
+            request.body = with_json_replaced(
+                &request.body,
                 |body| path.all(body),
                 |_| Some(time.format.write(now)),
             );
@@ -162,8 +165,8 @@ impl Provider {
         }
         if let Some(Place::Json(path)) = check.signature.from.places.first() {
             let mut signatures = for_body.into_iter();
-            credential::replace_json(
-                request,
+            request.body = with_json_replaced(
+                &request.body,
                 |body| credential::json_places(check, path, body),
                 |_| signatures.next(),
             );
@@ -290,7 +293,7 @@ pub(super) fn form_with(request: &Request, place: &Place, value: &str) -> Option
         return None;
     };
     let old = form::values(request, &request.body, name).pop()?;
-    let new = credential::with_json_replaced(&old, |json| path.all(json), |_| Some(value.into()));
+    let new = with_json_replaced(&old, |json| path.all(json), |_| Some(value.into()));
     form::with_value(request, name, std::str::from_utf8(&new).ok()?)
 }
 
