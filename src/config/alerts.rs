@@ -35,7 +35,7 @@ pub fn read(root: &Section<'_>) -> Option<Alerts> {
         .into();
     let (dialer, endpoint) = (
         Dialer {
-            way: outgoing::read_proxy(&section),
+            transport: outgoing::read_proxy(&section),
             trust: section.trust(),
         },
         section

@@ -5,7 +5,7 @@ use std::{os::unix::net::SocketAddr, sync::Arc};
 use secrecy::ExposeSecret;
 
 use super::reader::{Node, Section};
-use crate::net::{ClientAuth, Dialer, Endpoint, Grant, TokenSource, Way};
+use crate::net::{ClientAuth, Dialer, Endpoint, Grant, TokenSource, Transport};
 
 const OAUTH2_KEYS: &[&str] = &[
     "token_url",
@@ -17,9 +17,9 @@ const OAUTH2_KEYS: &[&str] = &[
     "ca_file",
 ];
 
-pub fn read_proxy(section: &Section<'_>) -> Way {
+pub fn read_proxy(section: &Section<'_>) -> Transport {
     let proxy = section.read("proxy", proxy_endpoint);
-    proxy.map_or(Way::Direct, |proxy| Way::Proxy(Arc::new(proxy)))
+    proxy.map_or(Transport::Direct, |proxy| Transport::Proxy(Arc::new(proxy)))
 }
 
 fn proxy_endpoint(node: &Node<'_>) -> Option<Endpoint> {
@@ -44,7 +44,7 @@ fn proxy_endpoint(node: &Node<'_>) -> Option<Endpoint> {
 }
 
 /// To an upstream.
-pub fn read_way(section: &Section<'_>) -> Way {
+pub fn read_transport(section: &Section<'_>) -> Transport {
     let Some(node) = section.get("socket") else {
         return read_proxy(section);
     };
@@ -70,19 +70,19 @@ pub fn read_way(section: &Section<'_>) -> Way {
             "keep the whole path under 108 bytes",
         );
     }
-    Way::Socket(path)
+    Transport::Socket(path)
 }
 
 /// `way` is that to the upstream.
-pub fn read_oauth2(node: &Node<'_>, way: &Way) -> Option<TokenSource> {
+pub fn read_oauth2(node: &Node<'_>, transport: &Transport) -> Option<TokenSource> {
     let section = node.section(OAUTH2_KEYS);
     let places = [("basic", ClientAuth::Basic), ("body", ClientAuth::Body)];
     let client_auth = section.read("client_auth", |node| node.choice(&places));
     let scopes = section.list("scope", Node::text);
     let audience = section.read("audience", Node::text);
     let dialer = Dialer {
-        way: match way {
-            Way::Socket(_) => Way::Direct,
+        transport: match transport {
+            Transport::Socket(_) => Transport::Direct,
             other => other.clone(),
         },
         trust: section.trust(),

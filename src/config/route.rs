@@ -148,7 +148,7 @@ pub fn read(name: &Arc<str>, node: &Node<'_>, dependencies: &Dependencies<'_>) -
         .map(|upstreams| targets::read(&section, &path, upstreams, deadline))
         .unwrap_or_default();
     let keys = KeyCache::new(Dialer {
-        way: server.way_out.clone(),
+        transport: server.outgoing_transport.clone(),
         trust: section.trust(),
     });
 

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     event::Timestamp,
-    net::{self, Dialer, KeyPair, Networks, Way},
+    net::{self, Dialer, KeyPair, Networks, Transport},
     route::AddressRules,
     units::RateLimit,
 };
@@ -56,7 +56,7 @@ pub struct Server {
     /// Reload when the config or a file that it names changes.
     pub watch: bool,
     /// To providers' keys and to the certificate authority.
-    pub way_out: Way,
+    pub outgoing_transport: Transport,
     pub tls: Option<Tls>,
 }
 
@@ -113,13 +113,13 @@ impl Server {
             // Within the 30 s that Kubernetes allows before it kills.
             drain_timeout: seconds("drain_timeout", 25),
             watch: section.read("watch", Node::flag).unwrap_or(false),
-            way_out: outgoing::read_proxy(&section),
+            outgoing_transport: outgoing::read_proxy(&section),
             tls: section.read("tls", |node| {
                 Tls::read(node, &["cert", "key", "certificates", "acme"])
             }),
         };
         if let Some(acme) = server.tls.as_mut().and_then(|tls| tls.acme.as_mut()) {
-            acme.dialer.way = server.way_out.clone();
+            acme.dialer.transport = server.outgoing_transport.clone();
         }
         if server.proxy_protocol && server.trusted_proxies.is_empty() {
             section.report(

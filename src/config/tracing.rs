@@ -27,7 +27,7 @@ pub fn read(root: &Section<'_>) -> Option<Settings> {
     let sample = section.read("sample", Node::share).unwrap_or(1.0);
     let service_name = section.read("service_name", Node::name);
     let dialer = Dialer {
-        way: outgoing::read_proxy(&section),
+        transport: outgoing::read_proxy(&section),
         trust: section.trust(),
     };
     let node = section.require("endpoint", "add endpoint = \"http://127.0.0.1:4318\"")?;

@@ -13,7 +13,7 @@ use super::{
     tokens,
 };
 use crate::{
-    net::{Dialer, Endpoint, HeaderCase, Pool, Way},
+    net::{Dialer, Endpoint, HeaderCase, Pool, Transport},
     provider::{self, Credentials, Provider},
     upstream::{
         Backoff, Breaker, Destination, ProviderSignature, Pull, Retry, SignedUrl, Upstream,
@@ -90,8 +90,8 @@ pub fn read(name: &Arc<str>, node: &Node<'_>) -> Option<Upstream> {
     let provider_signature = section
         .read("provider_signature", |node| node.choice(&signatures))
         .unwrap_or(ProviderSignature::Refresh);
-    let way = outgoing::read_way(&section);
-    let destination = read_destination(&section, way.clone());
+    let transport = outgoing::read_transport(&section);
+    let destination = read_destination(&section, transport.clone());
     let is_pulled = destination
         .as_ref()
         .is_some_and(|known| known.pull().is_some());
@@ -125,7 +125,7 @@ pub fn read(name: &Arc<str>, node: &Node<'_>) -> Option<Upstream> {
         }),
         preserve_host: section.read("preserve_host", Node::flag).unwrap_or(false),
         signer: section.read("signing_secret", signer),
-        oauth2: section.read("oauth2", |node| outgoing::read_oauth2(node, &way)),
+        oauth2: section.read("oauth2", |node| outgoing::read_oauth2(node, &transport)),
         destination: destination?,
     };
     if (is_pulled || is_broker) && upstream.signed_url == Some(SignedUrl::Upstream) {
@@ -168,7 +168,7 @@ fn read_signed_url(node: &Node<'_>, signature: ProviderSignature) -> Option<Sign
     Some(url)
 }
 
-fn read_destination(section: &Section<'_>, way: Way) -> Option<Destination> {
+fn read_destination(section: &Section<'_>, transport: Transport) -> Option<Destination> {
     let mut trust = section.trust();
     if let Some((_, _, identity)) = section.key_pair("client_cert", "client_key") {
         trust = trust.presenting(identity);
@@ -186,7 +186,7 @@ fn read_destination(section: &Section<'_>, way: Way) -> Option<Destination> {
             &node,
             kind,
             url.expose_secret(),
-            Dialer { way, trust },
+            Dialer { transport, trust },
         )?;
         return Some(Destination::Broker(Arc::new(broker)));
     }
@@ -241,7 +241,7 @@ fn read_destination(section: &Section<'_>, way: Way) -> Option<Destination> {
             "use an https:// URL, or leave this out",
         );
     }
-    let pool = Pool::new(endpoint, Dialer { way, trust }).writing(case.unwrap_or_default());
+    let pool = Pool::new(endpoint, Dialer { transport, trust }).writing(case.unwrap_or_default());
     Some(Destination::Http(Box::new(pool)))
 }
 

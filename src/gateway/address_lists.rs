@@ -58,7 +58,7 @@ pub async fn run(mut current: watch::Receiver<Arc<Config>>) {
         let mut tasks = JoinSet::new();
         for list in &config.address_lists {
             let dialer = Dialer {
-                way: config.server.way_out.clone(),
+                transport: config.server.outgoing_transport.clone(),
                 trust: list.trust.clone(),
             };
             tasks.spawn(keep_fresh(list.clone(), dialer, file_of(list, &config)));

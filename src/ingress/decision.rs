@@ -29,13 +29,13 @@ pub enum Decision {
 }
 
 pub enum Declined {
-    Invalid(
-        Box<NewEvent>,
-        StatusCode,
-        String,
-        Option<Answer>,
-        Option<SingleUse>,
-    ),
+    Invalid {
+        event: Box<NewEvent>,
+        status: StatusCode,
+        reason: String,
+        answer: Option<Answer>,
+        single_use: Option<SingleUse>,
+    },
     RateLimited(Duration, Option<SingleUse>),
     Unverified(Option<Box<NewEvent>>, String),
     Handshake(Box<HandshakeReply>),
@@ -166,8 +166,15 @@ impl Arrival {
             } else {
                 StatusCode::UNPROCESSABLE_ENTITY
             };
-            let why = invalid.into_reason();
-            return Ok(Declined::Invalid(rejected(&why), status, why, answer, single_use()).into());
+            let reason = invalid.into_reason();
+            let declined = Declined::Invalid {
+                event: rejected(&reason),
+                status,
+                reason,
+                answer,
+                single_use: single_use(),
+            };
+            return Ok(declined.into());
         }
         let admission = Admission {
             secret,

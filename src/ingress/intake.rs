@@ -199,7 +199,13 @@ impl Intake {
                 self.spend(single_use).await?;
                 Err(Refusal::rate_limited(wait).because("the route is over its `rate_limit`"))
             }
-            Declined::Invalid(event, status, reason, answer, single_use) => {
+            Declined::Invalid {
+                event,
+                status,
+                reason,
+                answer,
+                single_use,
+            } => {
                 self.spend(single_use).await?;
                 self.journal
                     .append(*event)

@@ -32,7 +32,7 @@ use super::{
     blocking::allowing_blocking,
     client::Pool,
     connection::Outgoing,
-    dial::{Dialer, Way},
+    dial::{Dialer, Transport},
     endpoint::Endpoint,
     trust::Trust,
 };
@@ -66,14 +66,14 @@ impl Signer {
         service: &'static str,
         region: Option<String>,
         keys: Keys,
-        way: &Way,
+        transport: &Transport,
     ) -> Result<Self, String> {
-        let way = way.clone();
+        let transport = transport.clone();
         let client = http_client_fn(move |settings, _| {
             let limits = settings.connect_timeout().zip(settings.read_timeout());
             let timeout = limits.map_or(FETCH_TIMEOUT, |(connect, read)| connect + read);
             SharedHttpConnector::new(Fetcher {
-                way: way.clone(),
+                transport: transport.clone(),
                 timeout,
             })
         });
@@ -190,7 +190,7 @@ fn time_left(keys: &Credentials) -> Duration {
 /// Makes the calls by which AWS's library gets keys.
 #[derive(Clone)]
 struct Fetcher {
-    way: Way,
+    transport: Transport,
     timeout: Duration,
 }
 
@@ -215,12 +215,12 @@ impl Fetcher {
         }
         *request.body_mut() = body.into();
         // The container's and the instance's keys are on plain HTTP, and no proxy can reach them.
-        let way = match self.way {
-            Way::Proxy(proxy) if endpoint.is_https => Way::Proxy(proxy),
-            _ => Way::Direct,
+        let transport = match self.transport {
+            Transport::Proxy(proxy) if endpoint.is_https => Transport::Proxy(proxy),
+            _ => Transport::Direct,
         };
         let trust = Trust::default();
-        let pool = Pool::new(endpoint, Dialer { way, trust });
+        let pool = Pool::new(endpoint, Dialer { transport, trust });
         let reply = pool.fetch(request, self.timeout, MAX_FETCHED).await?;
         let mut response = http::Response::new(SdkBody::from(reply.body));
         *response.status_mut() = reply.status;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{
-    Dialer, Endpoint, Reply, Way,
+    Dialer, Endpoint, Reply, Transport,
     connection::{Connection, HeaderCase, Outgoing},
     failure,
 };
@@ -104,9 +104,11 @@ impl Pool {
 
         let sent = timeout_at(deadline, self.send(request, progress)).await;
         let late = |what: &str| format!("timed out: {what} within {}", format_duration(limit));
-        let (response, mut connection) = sent.map_err(|_| match self.dialer.way {
-            Way::Proxy(_) if progress.is_connecting => late("no connection through the proxy"),
-            Way::Socket(_) if progress.is_connecting => late("the socket took no connection"),
+        let (response, mut connection) = sent.map_err(|_| match self.dialer.transport {
+            Transport::Proxy(_) if progress.is_connecting => {
+                late("no connection through the proxy")
+            }
+            Transport::Socket(_) if progress.is_connecting => late("the socket took no connection"),
             _ => late("no answer"),
         })??;
         let (head, mut stream) = response.into_parts();

@@ -25,7 +25,7 @@ pub trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 #[derive(Clone, Default, PartialEq)]
-pub enum Way {
+pub enum Transport {
     #[default]
     Direct,
     /// The URL's host is then only a name, for `Host` and for the certificate.
@@ -35,23 +35,23 @@ pub enum Way {
 
 #[derive(Clone)]
 pub struct Dialer {
-    pub way: Way,
+    pub transport: Transport,
     pub trust: Trust,
 }
 
 impl From<Trust> for Dialer {
     fn from(trust: Trust) -> Self {
-        let way = Way::Direct;
-        Self { way, trust }
+        let transport = Transport::Direct;
+        Self { transport, trust }
     }
 }
 
 impl Dialer {
     pub(super) async fn open(&self, server: &Endpoint) -> Result<Box<dyn Stream>, String> {
-        let stream = match &self.way {
-            Way::Direct => connect(server).await?,
-            Way::Socket(path) => connect_to_socket(path).await?,
-            Way::Proxy(proxy) => through(proxy, server)
+        let stream = match &self.transport {
+            Transport::Direct => connect(server).await?,
+            Transport::Socket(path) => connect_to_socket(path).await?,
+            Transport::Proxy(proxy) => through(proxy, server)
                 .await
                 .map_err(|why| format!("the proxy failed: {why}"))?,
         };

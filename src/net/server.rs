@@ -132,8 +132,15 @@ impl Listener {
                                 open(stream, peer.ip().to_canonical(), &activity, &edge, &shared)
                                     .await
                             {
-                                converse(stream, Arc::new(peer), activity, &edge, service, &shared)
-                                    .await;
+                                serve_connection(
+                                    stream,
+                                    Arc::new(peer),
+                                    activity,
+                                    &edge,
+                                    service,
+                                    &shared,
+                                )
+                                .await;
                             }
                             METRICS.connections.dec();
                             drop(slot);
@@ -235,7 +242,7 @@ async fn open(
     opened.ok()
 }
 
-async fn converse<S, B>(
+async fn serve_connection<S, B>(
     stream: Box<dyn Stream>,
     peer: Arc<Peer>,
     activity: Arc<Activity>,

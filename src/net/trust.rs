@@ -7,7 +7,7 @@ use rustls::{ClientConfig, RootCertStore, sign::SingleCertAndKey};
 use super::{
     certificates::{KeyPair, SignatureOnly},
     tls::builder,
-    verifier::{NamedRoots, Scrutiny, Verifier},
+    verifier::{NamedRoots, Verifier, VerifyMode},
 };
 
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
@@ -20,7 +20,7 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 #[derive(Clone, Default)]
 pub struct Trust {
     roots: Option<Arc<NamedRoots>>,
-    scrutiny: Scrutiny,
+    verify_mode: VerifyMode,
     identity: Option<KeyPair>,
     built: Arc<OnceLock<Arc<ClientConfig>>>,
 }
@@ -55,15 +55,15 @@ impl Trust {
         self.identity.is_some()
     }
 
-    pub fn scrutiny(&self) -> Scrutiny {
-        self.scrutiny
+    pub fn verify_mode(&self) -> VerifyMode {
+        self.verify_mode
     }
 
     pub fn is_same(&self, other: &Self) -> bool {
         let facts = |trust: &Self| {
             let roots = trust.roots.as_ref().map(|roots| roots.certificates.clone());
             let identity = trust.identity.as_ref().map(|pair| pair.leaf().to_vec());
-            (roots, identity, trust.scrutiny)
+            (roots, identity, trust.verify_mode)
         };
         facts(self) == facts(other)
     }
@@ -76,9 +76,9 @@ impl Trust {
         }
     }
 
-    pub fn with_scrutiny(self, scrutiny: Scrutiny) -> Self {
+    pub fn with_verify_mode(self, verify_mode: VerifyMode) -> Self {
         Self {
-            scrutiny,
+            verify_mode,
             built: Arc::default(),
             ..self
         }
@@ -90,11 +90,11 @@ impl Trust {
             return config.clone();
         }
         let builder = builder(ClientConfig::builder_with_provider);
-        let builder = if self.roots.is_some() || self.scrutiny == Scrutiny::Nothing {
-            let (roots, scrutiny) = (self.roots.clone(), self.scrutiny);
+        let builder = if self.roots.is_some() || self.verify_mode == VerifyMode::Nothing {
+            let (roots, verify_mode) = (self.roots.clone(), self.verify_mode);
             builder
                 .dangerous()
-                .with_custom_certificate_verifier(Arc::new(Verifier { roots, scrutiny }))
+                .with_custom_certificate_verifier(Arc::new(Verifier { roots, verify_mode }))
         } else {
             let roots = tokio::task::spawn_blocking(|| SYSTEM_ROOTS.clone()).await;
             builder

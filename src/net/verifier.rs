@@ -21,7 +21,7 @@ use super::{
 
 /// How much of a server's certificate is checked.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Scrutiny {
+pub enum VerifyMode {
     #[default]
     Full,
     /// Not its name. This holds only under named roots, since a public authority signs for anyone.
@@ -37,9 +37,9 @@ pub struct NamedRoots {
 
 #[derive(Debug)]
 pub struct Verifier {
-    /// Without any, nothing passes unless `scrutiny` is `Nothing`.
+    /// Without any, nothing passes unless `verify_mode` is `Nothing`.
     pub roots: Option<Arc<NamedRoots>>,
-    pub scrutiny: Scrutiny,
+    pub verify_mode: VerifyMode,
 }
 
 /// Why a server's certificate was refused. It reads as the rest of a sentence about that.
@@ -138,10 +138,10 @@ impl ServerCertVerifier for Verifier {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        match (self.scrutiny, &self.roots) {
-            (Scrutiny::Nothing, _) => {}
-            (Scrutiny::Chain, Some(roots)) => roots.check(leaf, intermediates, None, now)?,
-            (Scrutiny::Full, Some(roots)) => roots.check(leaf, intermediates, Some(name), now)?,
+        match (self.verify_mode, &self.roots) {
+            (VerifyMode::Nothing, _) => {}
+            (VerifyMode::Chain, Some(roots)) => roots.check(leaf, intermediates, None, now)?,
+            (VerifyMode::Full, Some(roots)) => roots.check(leaf, intermediates, Some(name), now)?,
             (_, None) => return Err(CertificateError::UnknownIssuer.into()),
         }
         Ok(ServerCertVerified::assertion())

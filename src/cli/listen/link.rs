@@ -19,7 +19,7 @@ use crate::{
         output,
     },
     config,
-    net::{self, Dialer, Endpoint, Pool, Reply, Trust, Way},
+    net::{self, Dialer, Endpoint, Pool, Reply, Transport, Trust},
     text,
     token::CONSUMER_API,
     units::format_duration,
@@ -49,10 +49,10 @@ pub struct Link {
 struct State {
     node: usize,
     has_connected: bool,
-    outage: Option<Outage>,
+    outage: Option<Disconnection>,
 }
 
-struct Outage {
+struct Disconnection {
     since: Instant,
     told_at: Instant,
     failures: u32,
@@ -122,11 +122,11 @@ impl Link {
     pub fn new(global: &Global, options: &Listen) -> Result<Self> {
         let (urls, trust, token) = locate(global, options)?;
         let trust = trust_in(options.ca_file.as_deref())?.unwrap_or(trust);
-        let way = match &options.proxy {
-            Some(url) => Way::Proxy(Arc::new(
+        let transport = match &options.proxy {
+            Some(url) => Transport::Proxy(Arc::new(
                 Endpoint::parse(&with_scheme(url)).map_err(|why| format!("--proxy: {why}"))?,
             )),
-            None => Way::Direct,
+            None => Transport::Direct,
         };
         let mut nodes = Vec::new();
         for url in urls {
@@ -140,7 +140,7 @@ impl Link {
             nodes.push(Pool::new(
                 endpoint,
                 Dialer {
-                    way: way.clone(),
+                    transport: transport.clone(),
                     trust: trust.clone(),
                 },
             ));
@@ -313,7 +313,7 @@ impl Link {
                 "Not connected to"
             };
             output::note(&format!("{what} {origin}: {why}. Trying again."));
-            state.outage = Some(Outage {
+            state.outage = Some(Disconnection {
                 since: now,
                 told_at: now,
                 failures: 1,

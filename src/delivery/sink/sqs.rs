@@ -78,7 +78,12 @@ pub async fn connect(
             profile: settings.profile.clone(),
         },
     };
-    let signer = Signer::new("sqs", settings.region.clone(), keys, &broker.dialer.way);
+    let signer = Signer::new(
+        "sqs",
+        settings.region.clone(),
+        keys,
+        &broker.dialer.transport,
+    );
     let server = broker.servers.first().ok_or("the queue has no server")?;
     Ok(Arc::new(SqsPublisher {
         pool: Pool::new(server.clone(), broker.dialer.clone()),

@@ -10,7 +10,7 @@ use tokio_postgres::{
 
 use super::url::{self, Parameters};
 use crate::{
-    net::{KeyPair, Scrutiny, Trust},
+    net::{KeyPair, Trust, VerifyMode},
     text::read_file,
 };
 
@@ -138,17 +138,17 @@ impl Database {
             SslMode::Require
         };
         let modes = [
-            ("disable", (SslMode::Disable, Scrutiny::Full)),
-            ("allow", (SslMode::Prefer, Scrutiny::Full)),
-            ("prefer", (SslMode::Prefer, Scrutiny::Full)),
-            ("no-verify", (SslMode::Require, Scrutiny::Nothing)),
-            ("require", (SslMode::Require, Scrutiny::Full)),
-            ("verify-ca", (SslMode::Require, Scrutiny::Chain)),
-            ("verify-full", (SslMode::Require, Scrutiny::Full)),
+            ("disable", (SslMode::Disable, VerifyMode::Full)),
+            ("allow", (SslMode::Prefer, VerifyMode::Full)),
+            ("prefer", (SslMode::Prefer, VerifyMode::Full)),
+            ("no-verify", (SslMode::Require, VerifyMode::Nothing)),
+            ("require", (SslMode::Require, VerifyMode::Full)),
+            ("verify-ca", (SslMode::Require, VerifyMode::Chain)),
+            ("verify-full", (SslMode::Require, VerifyMode::Full)),
         ];
-        let (mode, scrutiny) = unread
+        let (mode, verify_mode) = unread
             .choice("sslmode", &modes)?
-            .unwrap_or((usual, Scrutiny::Full));
+            .unwrap_or((usual, VerifyMode::Full));
         config.ssl_mode(mode);
 
         let connect_timeout = unread
@@ -158,7 +158,7 @@ impl Database {
         Ok(Self {
             hosts,
             config,
-            trust: trust.with_scrutiny(scrutiny),
+            trust: trust.with_verify_mode(verify_mode),
             connect_timeout,
             has_sslmode,
         })
@@ -170,7 +170,7 @@ impl Database {
 
     /// Whether anyone on the way could pose as the server, although TLS is used.
     pub fn is_unverified(&self) -> bool {
-        self.trust.scrutiny() == Scrutiny::Nothing
+        self.trust.verify_mode() == VerifyMode::Nothing
     }
 }
 
