@@ -2,6 +2,12 @@
 //!
 //! The new upstream gets the same parts and no others. If that cannot be arranged for a delivery,
 //! it stays where it is.
+//!
+//! - An *offer* is what one entry for the new upstream makes of the event, by part.
+//! - An *outsider* is a stand-in entry for a new upstream that the route does not name.
+//! - A delivery is *carried* if no offer has its part, so that its old body goes unchanged.
+//! - A *twin* is a delivery that an earlier move carried to the new upstream, with the same part,
+//!   entry and body. It is used in place of a new one.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},

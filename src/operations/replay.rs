@@ -1,4 +1,10 @@
 //! Works out what replaying one event means under today's config.
+//!
+//! - An *outsider* is a stand-in entry for an upstream that is in the config, but not in the route.
+//! - A *carried* delivery got its body from a move, not from its entry's rules. A replay sends that
+//!   body again unchanged.
+//! - A *stranded* delivery is pending, but no entry of today's config matches it, so it cannot go
+//!   as it is.
 
 use std::{collections::BTreeSet, sync::Arc};
 
