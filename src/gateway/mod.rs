@@ -18,7 +18,10 @@ use arc_swap::ArcSwap;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
-    sync::{mpsc, watch::Sender},
+    sync::{
+        mpsc,
+        watch::{Receiver, Sender},
+    },
     task::JoinSet,
 };
 use tokio_util::sync::CancellationToken;
@@ -29,7 +32,7 @@ use self::{
 };
 use crate::{
     admin::{
-        Admin,
+        Admin, ReloadRequest,
         consumer::{ConsumerApi, Door},
     },
     config::{Config, Purpose},
@@ -208,45 +211,12 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
             never_cancelled,
         ),
     );
-    background.spawn("bulk jobs", operations::run_jobs(operations.clone()));
-    background.spawn("alerts", operations::alerts::run(operations.clone()));
-    background.spawn(
-        "sampling activity",
-        operations::sample_activity(operations.clone()),
-    );
-    background.spawn("upkeep", upkeep::run(operations.clone()));
-    if journal.is_shared() {
-        background.spawn("announcing the key", upkeep::announce_key(journal.clone()));
-        background.spawn(
-            "noting consumers",
-            operations::share_consumers(operations.clone()),
-        );
-    }
-    background.spawn("address lists", address_lists::run(current.clone()));
-    background.spawn(
-        "following tenants",
-        upkeep::follow_tenants(operations.clone()),
-    );
-    let with_bodies = journal.clone();
-    background.spawn("removing delivered bodies", async move {
-        with_bodies.drop_delivered_bodies().await
-    });
-    let clocked = journal.clone();
-    background.spawn(
-        "watching the clock",
-        async move { clocked.follow_clock().await },
-    );
-    background.spawn(
-        "file watching",
-        watch::run(current.clone(), operations.certificates.clone(), reloads),
-    );
-    background.spawn(
-        "certificate renewal",
-        acme::run(
-            current.clone(),
-            journal.clone(),
-            public_settings.certificates.clone(),
-        ),
+    spawn_background(
+        &mut background,
+        &operations,
+        &current,
+        &public_settings,
+        reloads,
     );
 
     let (mut exporting, stop_exporting) = (Tasks::default(), CancellationToken::new());
@@ -293,6 +263,78 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
     } else {
         current.borrow().server.drain_timeout
     };
+    let told_again = stop_signal(&mut terminate, &mut interrupt);
+    drain(&mut draining, &dispatcher, patience, told_again).await;
+    drop((draining, background));
+    stop_exporting.cancel();
+    close_journal(&operations).await;
+    let _ = tokio::time::timeout(TIME_FOR_LAST_SPANS, exporting.first_to_end()).await;
+    failed.map_or(Ok(()), |name| {
+        Err(format!(
+            "{name} stopped unexpectedly, so the gateway has stopped too; \
+             nothing acknowledged is lost"
+        ))
+    })
+}
+
+/// Starts the periodic work, none of which needs time to finish at a stop.
+fn spawn_background(
+    background: &mut Tasks,
+    operations: &Arc<Operations>,
+    current: &Receiver<Arc<Config>>,
+    public_settings: &ListenerSettings,
+    reloads: mpsc::Sender<ReloadRequest>,
+) {
+    let journal = &operations.journal;
+    background.spawn("bulk jobs", operations::run_jobs(operations.clone()));
+    background.spawn("alerts", operations::alerts::run(operations.clone()));
+    background.spawn(
+        "sampling activity",
+        operations::sample_activity(operations.clone()),
+    );
+    background.spawn("upkeep", upkeep::run(operations.clone()));
+    if journal.is_shared() {
+        background.spawn("announcing the key", upkeep::announce_key(journal.clone()));
+        background.spawn(
+            "noting consumers",
+            operations::share_consumers(operations.clone()),
+        );
+    }
+    background.spawn("address lists", address_lists::run(current.clone()));
+    background.spawn(
+        "following tenants",
+        upkeep::follow_tenants(operations.clone()),
+    );
+    let with_bodies = journal.clone();
+    background.spawn("removing delivered bodies", async move {
+        with_bodies.drop_delivered_bodies().await
+    });
+    let clocked = journal.clone();
+    background.spawn(
+        "watching the clock",
+        async move { clocked.follow_clock().await },
+    );
+    background.spawn(
+        "file watching",
+        watch::run(current.clone(), operations.certificates.clone(), reloads),
+    );
+    background.spawn(
+        "certificate renewal",
+        acme::run(
+            current.clone(),
+            journal.clone(),
+            public_settings.certificates.clone(),
+        ),
+    );
+}
+
+/// Waits for the requests and attempts under way, unless time runs out or a second signal comes.
+async fn drain(
+    draining: &mut Tasks,
+    dispatcher: &Dispatcher,
+    patience: Duration,
+    told_again: impl Future<Output = ()>,
+) {
     let drained = async {
         while draining.running.join_next().await.is_some() {}
         dispatcher.finish_responding().await;
@@ -302,24 +344,19 @@ pub async fn serve(file: &Path, config: Config, signals: Signals, log: &Log) -> 
         () = tokio::time::sleep(patience) => tracing::warn!(
             "time ran out while draining; unfinished attempts are made again at the next start"
         ),
-        () = stop_signal(&mut terminate, &mut interrupt) => {
+        () = told_again => {
             tracing::warn!("told again to stop; not waiting any longer");
         }
     }
-    drop((draining, background));
-    stop_exporting.cancel();
-    // While it runs, a secret's use is stored only once a minute.
+}
+
+/// Each step has a deadline, so that a journal that is away cannot hold up the stop.
+async fn close_journal(operations: &Operations) {
+    // While the gateway runs, a secret's use is stored only once a minute.
     let mut nothing_stored = operations::StoredUses::default();
     let last_uses = operations.share_secret_uses(&mut nothing_stored);
     let _ = tokio::time::timeout(Duration::from_millis(500), last_uses).await;
-    let _ = tokio::time::timeout(Duration::from_secs(4), journal.close()).await;
-    let _ = tokio::time::timeout(TIME_FOR_LAST_SPANS, exporting.first_to_end()).await;
-    failed.map_or(Ok(()), |name| {
-        Err(format!(
-            "{name} stopped unexpectedly, so the gateway has stopped too; \
-             nothing acknowledged is lost"
-        ))
-    })
+    let _ = tokio::time::timeout(Duration::from_secs(4), operations.journal.close()).await;
 }
 
 /// Raises the limit on open files as far as allowed, and leaves some for deliveries and the journal.
