@@ -274,7 +274,7 @@ def test_too_large_is_dead_at_once_and_harms_no_other(
         ("nats", "no JetStream stream takes the subject"),
         ("rabbitmq", "no queue takes it"),
         ("redis", "WRONGTYPE"),
-        ("sqs", "NonExistentQueue: The specified queue does not exist"),
+        ("sqs", "QueueDoesNotExist: The specified queue does not exist"),
     ],
 )
 def test_unroutable_is_retried_and_shown_until_there_is_a_place(
