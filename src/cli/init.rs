@@ -72,13 +72,7 @@ pub fn run(global: &Global, options: &Init) -> Result {
         *upstreams.entry(upstream).or_insert(false) |= scheme.receivers_rebuild_url;
         text += &route(name, scheme, upstream, &mut variables);
     }
-    // A password or a query may be a secret, and this file is meant to hold none.
-    let url = if options.upstream.contains(['@', '?']) {
-        variables.push("UPSTREAM_URL".into());
-        "{ env = \"UPSTREAM_URL\" }".into()
-    } else {
-        quoted(&options.upstream)
-    };
+    let url = quoted(&options.upstream);
     for (name, rebuilds_url) in upstreams {
         text += &upstream(name, &url, rebuilds_url);
     }
@@ -99,6 +93,13 @@ pub fn run(global: &Global, options: &Init) -> Result {
         }
         _ => format!("cannot write {}: {error}", file.display()),
     })?;
+    // Scripts rely on the URL being written as given, so it is not moved to a variable.
+    if options.upstream.contains(['@', '?']) {
+        output::note(&format!(
+            "warning: {} holds the upstream's password or query. If that is a secret, write `url = {{ env = \"UPSTREAM_URL\" }}` instead.",
+            file.display()
+        ));
+    }
     let files = match options.domain {
         Some(_) => &CERTIFICATE_FILES[..],
         None => &[],

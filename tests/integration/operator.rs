@@ -307,14 +307,12 @@ async fn init_says_all_that_is_needed_and_status_what_this_shell_lacks() {
     assert_eq!(as_json(&setup, "providers stripe").await["title"], "Stripe");
 
     let with_password = "init stripe --force --upstream http://app:hunter22@127.0.0.1:3000/";
-    assert_eq!(
-        as_json(&setup, with_password).await["variables"][2],
-        "UPSTREAM_URL"
-    );
-    assert!(
-        !fs::read_to_string(setup.path("gateway.toml"))
-            .unwrap()
-            .contains("hunter22")
+    let said = run(&setup, with_password).await;
+    assert_holds(&said.stderr, "url = { env = \"UPSTREAM_URL\" }");
+    assert!(!(said.stdout + &said.stderr).contains("hunter22"));
+    assert_holds(
+        &fs::read_to_string(setup.path("gateway.toml")).unwrap(),
+        "url = \"http://app:hunter22@127.0.0.1:3000/\"",
     );
 }
 
