@@ -163,6 +163,7 @@ def test_every_described_success_is_given_and_matches_its_schema(api: Client) ->
     api.call("post", "upstreams/{name}/pause", 200, name="broken")
     api.call("post", "upstreams/{name}/resume", 200, name="broken")
     api.call("post", "replays", 202, {"action": "encrypt"})
+    api.call("put", "bookmarks/{name}", 200, {"event_id": event}, name="push")
     call_for_a_tenant(api)
 
     pulled = gateway.post("/hooks/pulled", body, {"x-name": "Zoë"}).json()["id"]
@@ -182,6 +183,9 @@ def test_every_described_success_is_given_and_matches_its_schema(api: Client) ->
     for method, path, _ in api.operations():
         if method == "get" and "{" not in path:
             api.call(method, path, 200)
+    api.call("get", "routes/{name}/activity", 200, name="github")
+    api.call("get", "upstreams/{name}/activity", 200, name="broken")
+    api.call("delete", "bookmarks/{name}", 204, name="push")
     api.call("delete", "events/{id}", 204, id=event)
 
     described = {(method, path, key) for method, path, item in api.operations() for key in item["responses"]}
@@ -192,8 +196,9 @@ def test_errors_match_the_described_problem(api: Client) -> None:
     for method, path, _ in api.operations():
         if "{" in path:
             status = 403 if "{upstream}" in path else 404
+            body = {"event_id": UNKNOWN_ID} if method == "put" and "bookmarks" in path else None
             problem = api.call(
-                method, path, status, id=UNKNOWN_ID, name="unknown", upstream="unknown", tenant="unknown"
+                method, path, status, body, id=UNKNOWN_ID, name="unknown", upstream="unknown", tenant="unknown"
             )
             assert problem["status"] == status
     api.call("get", "events", 400, query="?status=unknown")
