@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from bench import KIB, MIB, Bench, Row, Target, at_most, memory_row, scratch
 from harness import SECRET, Gateway, PeakMemory, Postgres, github_headers
-from servers import counting_upstream, cpu_seconds, written_bytes
+from servers import counting_upstream, cpu_seconds, disk_bytes, written_bytes
 from throughput import Rig, start, wait_for
 
 SIZES = (50, 500, 5000)
@@ -75,8 +75,8 @@ def deliveries(gateway: Gateway, status: str) -> int:
     return next(int(each[status]) for each in gateway.get("upstreams")["items"] if each["name"] == "app")
 
 
-def wal_bytes(database: Postgres | None) -> int:
-    return int(database.sql("SELECT pg_current_wal_insert_lsn() - '0/0'")) if database else 0
+def wal_bytes(database: Postgres) -> int:
+    return int(database.sql("SELECT pg_current_wal_insert_lsn() - '0/0'"))
 
 
 @dataclass
@@ -95,7 +95,8 @@ def cost_of_part(is_shared: bool, is_ordered: bool, size: int, parts: int) -> Co
         gateway = running.gateway
 
         def used() -> tuple[float, float, float]:
-            return time.perf_counter(), cpu_seconds(gateway.pid), written_bytes(gateway.pid) + wal_bytes(database)
+            written = wal_bytes(database) if database else disk_bytes(gateway.folder)
+            return time.perf_counter(), cpu_seconds(gateway.pid), written
 
         before = used()
         with PeakMemory(gateway.pid) as peak:

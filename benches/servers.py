@@ -17,9 +17,19 @@ def cpu_seconds(pid: int) -> float:
 
 
 def written_bytes(pid: int) -> int:
-    """What it has caused to be sent to a disk, in whole pages."""
+    """The cache that it has made dirty. Linux counts a whole folio for a small write, so a disk may get far less."""
     counters = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
     return int(counters["write_bytes"])
+
+
+def disk_bytes(folder: Path) -> int:
+    """What the disk that holds `folder` has been sent, by any process."""
+    device = folder.stat().st_dev
+    counters = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
+    if not counters.exists():
+        raise RuntimeError(f"{folder} is not on a block device, so its writes cannot be counted")
+    sectors = int(counters.read_text().split()[6])
+    return sectors * 512
 
 
 @contextmanager
